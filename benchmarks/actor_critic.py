@@ -11,7 +11,7 @@ from report import table
 from dgtd_learners import AutoDGTD, Network, Transitions, exact, train_actor_critic
 from dgtd_learners.control.actor import Improver
 from dgtd_learners.control.rollouts import Rollouts
-from dgtd_learners.worlds.world import describe
+from dgtd_learners.environments.describe import describe
 
 GAMMA, STEPS = 0.9, 200_000
 TASKS = [*((name, n) for name in ("Commons", "Garnet") for n in (3, 4, 5)), ("Garnet", 20)]

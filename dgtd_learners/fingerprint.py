@@ -12,20 +12,20 @@ def fingerprint(value: Any) -> str:
     """A digest of nested dicts and lists of plain values and arrays."""
     digest = hashlib.sha256()
 
-    def feed(item: Any) -> None:
+    def add(item: Any) -> None:
         if sparse.issparse(item):
-            feed([item.shape, item.indptr, item.indices, item.data])
+            add([item.shape, item.indptr, item.indices, item.data])
         elif isinstance(item, np.ndarray):
             digest.update(repr(item.shape).encode())
             digest.update(np.ascontiguousarray(item, dtype=np.float64).data)
         elif isinstance(item, Mapping):
-            feed(sorted(item.items()))
+            add(sorted(item.items()))
         elif isinstance(item, list | tuple):
             digest.update(f"[{len(item)}".encode())
             for part in item:
-                feed(part)
+                add(part)
         else:
             digest.update(f"{item},".encode())
 
-    feed(value)
+    add(value)
     return digest.hexdigest()[:16]

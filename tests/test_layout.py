@@ -14,6 +14,7 @@ LAYERS = [
     *(
         f"dgtd_learners.{name}"
         for name in (
+            "aliases",
             "errors",
             "fingerprint",
             "storage",
@@ -25,7 +26,7 @@ LAYERS = [
             "policies",
             "transitions",
             "learners",
-            "worlds",
+            "environments",
             "solutions",
             "collection",
             "evaluation",

@@ -13,7 +13,7 @@ from dgtd_learners.evaluation.evaluate import evaluate
 from dgtd_learners.evaluation.result import Evaluation
 from dgtd_learners.features.layout import Layout
 
-from .tape import Tape
+from .buffer import Buffer
 
 
 class ValueCallback(BaseCallback):
@@ -48,9 +48,9 @@ class ValueCallback(BaseCallback):
 
     def _on_training_start(self) -> None:
         env, self._normalizer = self.training_env, self.model.get_vec_normalize_env()
-        self._tape = Tape(Layout.of(env.observation_space), self._features, env.num_envs)
+        self._buffer = Buffer(Layout.of(env.observation_space), self._features, env.num_envs)
         for copy, observation in enumerate(self._raw_observations(self.model._last_obs)):
-            self._tape.start(observation, copy)
+            self._buffer.start(observation, copy)
 
     def _on_step(self) -> bool:
         normalizer, step = self._normalizer, self.locals
@@ -65,23 +65,25 @@ class ValueCallback(BaseCallback):
                 following = normalizer.unnormalize_obs(following)
             cut_short = done and bool(info.get("TimeLimit.truncated"))
             if not info.get(ABSENT):
-                self._tape.step(rewards[copy], following, (done and not cut_short, cut_short), copy)
+                self._buffer.step(
+                    rewards[copy], following, (done and not cut_short, cut_short), copy
+                )
             if done and not self.training_env.unwrapped.reset_infos[copy].get(ABSENT):
-                self._tape.start(observation, copy)
-        if len(self._tape) >= self._every:
+                self._buffer.start(observation, copy)
+        if len(self._buffer) >= self._every:
             self._log()
         return True
 
     def _log(self) -> None:
-        data = self._tape.transitions()
+        data = self._buffer.transitions()
         gamma = self.model.gamma if self._gamma is None else self._gamma
         if gamma == 1 and not data.terminated.any():  # no value yet, and training must go on
-            self._tape.clear()
+            self._buffer.clear()
             return
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", EvaluationWarning)  # they are counted, and kept
             result = self.results[self.num_timesteps] = evaluate(data, gamma=gamma, progress=False)
-        self._tape.clear()
+        self._buffer.clear()
         self.logger.record("dgtd/value", float(result.start_value[0]))
         self.logger.record("dgtd/value_low", result.interval[0])
         self.logger.record("dgtd/value_high", result.interval[1])

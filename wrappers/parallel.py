@@ -10,12 +10,12 @@ from pettingzoo.utils import BaseParallelWrapper
 from dgtd_envs.views import action_mask, team_ending
 from dgtd_learners.collection.collect import collect
 from dgtd_learners.collection.stepping import joint_state
+from dgtd_learners.environments.describe import describe
 from dgtd_learners.features.maps import FeatureMap
 from dgtd_learners.transitions import Transitions
-from dgtd_learners.worlds.world import describe
 
+from .buffer import Buffer
 from .seat import SeatEnv
-from .tape import Tape
 
 _FITTING_STEPS = 2048
 
@@ -101,15 +101,15 @@ class TransitionRecorder(_Wrapper):
 
     def __init__(self, env: ParallelEnv, features: Any = None) -> None:
         super().__init__(env)
-        self._world = describe(env)
-        wanted = self._world.task_features if features is None else features
-        self._tape = Tape(self._world.layout, wanted)
+        self._environment = describe(env)
+        wanted = self._environment.task_features if features is None else features
+        self._buffer = Buffer(self._environment.layout, wanted)
         self._running = False
 
     def reset(self, seed: int | None = None, options: dict | None = None) -> tuple[dict, dict]:
         """Start an episode. One that was under way counts as truncated."""
         observations, infos = self.env.reset(seed=seed, options=options)
-        self._tape.start(joint_state(self._world, observations, {}))
+        self._buffer.start(joint_state(self._environment, observations, {}))
         self._running = True
         return observations, infos
 
@@ -119,15 +119,17 @@ class TransitionRecorder(_Wrapper):
             raise RuntimeError("no episode is running; call reset() before step()")
         observations, rewards, terminations, truncations, _ = result = self.env.step(actions)
         ending = team_ending(self.env, terminations, truncations)
-        state = None if ending[0] else joint_state(self._world, observations, terminations)
-        self._tape.step([rewards.get(agent, 0.0) for agent in self._world.agents], state, ending)
+        state = None if ending[0] else joint_state(self._environment, observations, terminations)
+        self._buffer.step(
+            [rewards.get(agent, 0.0) for agent in self._environment.agents], state, ending
+        )
         self._running = not any(ending)
         return result
 
     def transitions(self) -> Transitions:
         """The T steps so far: features (T, q) and rewards (T, N)."""
-        return self._tape.transitions()
+        return self._buffer.transitions()
 
     def clear(self) -> None:
         """Forget the steps so far."""
-        self._tape.clear()
+        self._buffer.clear()

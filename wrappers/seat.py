@@ -7,8 +7,8 @@ import numpy as np
 from pettingzoo import ParallelEnv
 
 from dgtd_envs import views
-from dgtd_learners.worlds.cast import Cast
-from dgtd_learners.worlds.world import describe
+from dgtd_learners.environments.describe import describe
+from dgtd_learners.environments.team_policy import TeamPolicy
 
 
 class SeatEnv(views.SeatEnv):
@@ -26,8 +26,8 @@ class SeatEnv(views.SeatEnv):
         if policy is not None:
             others = [name for name in env.possible_agents if name != self.agent]
             by_agent = policy if isinstance(policy, Mapping) else dict.fromkeys(others, policy)
-            cast = Cast("policy", {**by_agent, self.agent: "random"}, describe(env))
-            self._actors = cast.actors()
+            team = TeamPolicy("policy", {**by_agent, self.agent: "random"}, describe(env))
+            self._actors = team.actors()
 
     def _act(self, agent: Any, observation: Any, info: dict, rng: np.random.Generator) -> Any:
         return self._actors[agent](observation, views.action_mask(observation, info)).sample(rng)

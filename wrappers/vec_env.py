@@ -11,7 +11,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from dgtd_envs import checks
 from dgtd_envs.views import blank
 from dgtd_learners.collection.vectors import ABSENT, batched
-from dgtd_learners.worlds.world import make
+from dgtd_learners.environments.describe import make
 
 
 def _copies(env: Any, count: int) -> list[ParallelEnv]:

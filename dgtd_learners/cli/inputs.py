@@ -13,11 +13,11 @@ import numpy as np
 from dgtd_envs import read_prices
 from dgtd_envs.prices.decoding import marked_encoding
 from dgtd_learners.control.result import Training
+from dgtd_learners.environments.describe import make
 from dgtd_learners.features.choose import NAMED
 from dgtd_learners.networks.graphs import GRAPH_NAMES
 from dgtd_learners.networks.network import Network
 from dgtd_learners.policies.sb3 import SB3Policy
-from dgtd_learners.worlds.world import make
 
 
 def _allow_local_modules() -> None:

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from dgtd_envs import checks
-from dgtd_learners.collection.live import LiveFeed, Setup
+from dgtd_learners.collection.live import EnvSampler
+from dgtd_learners.collection.simulation import Setup
 from dgtd_learners.networks.ranks import Ranks
 from dgtd_learners.transitions import PER_STEP, Transitions
 
@@ -27,12 +28,14 @@ def collect(
     The features are (T, q), sparse if the map is, or (T, N, q) with per-agent trajectories.
     """
     seed = checks.whole_number("seed", seed, 0)
-    feed = LiveFeed(env, Setup(policy, behavior, features, sampling, deterministic, seed), Ranks())
-    steps = feed.checked_steps(steps)
-    feed.open(steps, None)
+    sampler = EnvSampler(
+        env, Setup(policy, behavior, features, sampling, deterministic, seed), Ranks()
+    )
+    steps = sampler.checked_steps(steps)
+    sampler.open(steps, None)
     blocks, done = [], 0
     while done < steps:
-        for block in feed.blocks(min(feed.block, steps - done)):
+        for block in sampler.blocks(min(sampler.block, steps - done)):
             blocks.append(block)
             done += len(block.transitions)
         first = blocks[0].transitions
@@ -45,12 +48,12 @@ def collect(
         order = np.argsort(copies, kind="stable")
         fields = {name: None if rows is None else rows[order] for name, rows in fields.items()}
         fields["truncated"] |= np.diff(copies[order], append=-1) != 0
-    starts = list(feed.new_starts())
+    starts = list(sampler.new_starts())
     start_features = _stack([part.features for part in starts])
     if starts[0].chances is not None:
         start_features = (_stack([part.chances for part in starts]) @ start_features)[None]
     data = Transitions(**fields, start_features=start_features)
-    data.feature_map = feed.features
+    data.feature_map = sampler.features
     return data
 
 

@@ -1,6 +1,7 @@
 """Steps as an env gives them, before they have features."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,12 @@ class Experience(NamedTuple):
     ratios: NDArray | None
     copies: NDArray | None  # (T,) which copy of a vector env each step comes from
     starts: NDArray | None  # (k, d) codes of the start states drawn along the way
+    # After `limit_episodes`: the most steps that the row's episode may take, fixed as it began, or
+    # 0 for an episode that a restart of other copies may cut off at any time.
+    limits: NDArray | None = None
+    cut: NDArray | None = None  # (T,) the row is truncated by our restart, and not by the env
+    # (T, m) numbers made from the drawn actions, each of mean 0 given all that came before
+    noise: NDArray | None = None
 
 
 class Source(ABC):
@@ -33,6 +40,10 @@ class Source(ABC):
     @abstractmethod
     def start_states(self, count: int) -> tuple[NDArray, NDArray[np.float64] | None]:
         """Codes of `count` sampled start states, or of all of them with their probabilities."""
+
+    def limit_episodes(self, limit_of: Callable[[int], int]) -> None:
+        """From now on, restart episode k = 0, 1, ... after `limit_of(k)` steps, if it can."""
+        return
 
     def position(self) -> dict[str, Any] | None:
         """What `resume` needs in order to go on exactly, if that is possible."""

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dgtd_learners.collection.experience import Experience, Source
+from dgtd_learners.environments.models import Inside
 from dgtd_learners.kernels import chain
 from dgtd_learners.solutions.chain import Chain
-from dgtd_learners.worlds.models import Inside
 
 SAMPLINGS = ("shared", "private", "independent")
 

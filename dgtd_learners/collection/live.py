@@ -1,119 +1,51 @@
-"""A feed that runs policies in an env."""
+"""A sampler that runs policies in an env."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dgtd_envs import checks
-from dgtd_learners.collection.experience import Experience, Source
-from dgtd_learners.collection.feeds import Block, Feed, Starts, block_length
-from dgtd_learners.collection.finite import SAMPLINGS, FiniteSource
-from dgtd_learners.collection.logs import MinariStepper
-from dgtd_learners.collection.separate import SeparateSources, separate_worlds
-from dgtd_learners.collection.stepping import Acting, GymStepper, ParallelStepper
-from dgtd_learners.collection.vectors import SB3Stepper, VectorStepper
+from dgtd_learners.collection.experience import Experience
+from dgtd_learners.collection.finite import FiniteSource
+from dgtd_learners.collection.samplers import Block, Sampler, Starts, block_length
+from dgtd_learners.collection.simulation import Setup, Simulation
 from dgtd_learners.features import choose
-from dgtd_learners.features.maps import FeatureMap, Features, FunctionMap, dense
+from dgtd_learners.features.maps import FeatureMap, Features, FunctionMap, Pilot, dense
 from dgtd_learners.fingerprint import fingerprint
 from dgtd_learners.networks.ranks import Ranks
 from dgtd_learners.transitions import check_finite, unchecked
-from dgtd_learners.worlds import identity
-from dgtd_learners.worlds.cast import casts
-from dgtd_learners.worlds.world import World, describe
 
 PILOT_STEPS = 2048
 _STEPPED_BLOCK = 1024
 _STEPS_PER_START = 25
-_STEPPERS = {
-    "parallel": ParallelStepper,
-    "gym": GymStepper,
-    "vector": VectorStepper,
-    "sb3": SB3Stepper,
-    "minari": MinariStepper,
-}
 
 
-@dataclass(frozen=True)
-class Setup:
-    """The arguments of `evaluate` that say what data to collect."""
-
-    policy: Any = None
-    behavior: Any = None
-    features: Any = None
-    sampling: str = "shared"
-    deterministic: bool = False
-    seed: int = 0
-
-
-class LiveFeed(Feed):
+class EnvSampler(Sampler):
     """An env, or a list with a simulator for each agent."""
 
     def __init__(self, env: Any, setup: Setup, ranks: Ranks) -> None:
-        checks.one_of("sampling", setup.sampling, SAMPLINGS)
-        checks.one_of("deterministic", setup.deterministic, (False, True))
-        self._setup, self._ranks = setup, ranks
-        self.separate = isinstance(env, list | tuple)
-        if self.separate:
-            self.agents, self._worlds, policies = separate_worlds(env, setup.policy, setup.behavior)
-        else:
-            self._worlds = [describe(env)]
-            self.agents, policies = self._worlds[0].agents, [(setup.policy, setup.behavior)]
-        self.world = world = self._worlds[0]
-        self.copies = getattr(world.env, "num_envs", 1)
-        self.name = env if isinstance(env, str) else world.name
-        if world.kind == "minari":
-            if (setup.policy is None) != (setup.behavior is None):
-                raise ValueError(
-                    "a dataset shows the policy that recorded it; to evaluate another, pass both "
-                    "policy and behavior"
-                )
-            self.available = int(world.env.total_steps)
-            policies = [("random", None) if setup.policy is None else policies[0]]
-        self.casts = [
-            casts(each, policy, behavior, setup.deterministic)
-            for each, (policy, behavior) in zip(self._worlds, policies, strict=True)
-        ]
-        tabular = not any(cast and cast.has_functions for cast in self.casts[0])
-        self.compiled = bool(not self.separate and world.inside and world.inside.pure and tabular)
-        if setup.sampling != "shared" and not self.compiled:
-            raise ValueError(
-                f"sampling={setup.sampling!r} needs one of our finite envs, unwrapped, and "
-                "policies that are not functions; otherwise pass a list with one env per agent"
-            )
-        self._local = ranks.own_agents(len(self.agents))
-        self._private = self.separate or (setup.sampling != "shared" and len(self.agents) > 1)
-        self._wanted = world.task_features if setup.features is None else setup.features
-        own_features = world.task_features is not None and setup.features is None
-        self.task_initial_weights = (
-            world.inside.env.initial_weights if world.inside and own_features else None
-        )
+        self.simulation = simulation = Simulation(env, setup, ranks)
+        self._ranks, self._local, self._private = ranks, simulation.local, simulation.private
+        self.name, self.agents, self.copies = simulation.name, simulation.agents, simulation.copies
+        self.compiled, self.available = simulation.compiled, simulation.available
+        self.environment, self._wanted = simulation.environment, simulation.wanted_features
 
     def identity(self) -> dict[str, Any]:
         """Digests of the env, the policies and the features."""
-        return {
-            "env": fingerprint([identity.of_world(world) for world in self._worlds]),
-            "policy": fingerprint([identity.of_cast(target) for target, _ in self.casts]),
-            "behavior": fingerprint([identity.of_cast(behavior) for _, behavior in self.casts]),
-            "features": identity.of_value(self._wanted),
-            "sampling": self._setup.sampling,
-            "deterministic": self._setup.deterministic,
-        }
+        return self.simulation.identity()
 
     def open(self, steps: int, saved: dict[str, Any] | None) -> None:
         """Choose the features, fitting them to a first stretch of the data if they need that."""
-        layout = self.world.layout
+        layout = self.environment.layout
         chosen = choose.choose(self._wanted, layout, steps)
         if layout.is_index and (self.compiled or not isinstance(chosen, FunctionMap)):
             chosen = choose.for_index(chosen, layout)
-        encode = chosen.encode if isinstance(chosen, FunctionMap) else layout.encode
-        if layout.is_index and not isinstance(chosen, FunctionMap):
-            encode = float  # type: ignore[assignment]  # the same code, many times as fast
+        encode = choose.encoder(chosen, layout)
         self._done = 0 if saved is None else saved["done"]
-        self._source = source = self._open_source(encode)
+        self._source = source = self.simulation.open(encode, self._done)
         self.has_episodes = source.has_episodes
         self._pilot: Experience | None = None
         self._starts: list[tuple[NDArray, NDArray | None]] = []
@@ -121,8 +53,8 @@ class LiveFeed(Feed):
             self._starts.append(
                 source.start_states(int(np.clip(steps // _STEPS_PER_START, 32, 4000)))
             )
-            if isinstance(chosen, Features | FunctionMap):
-                chosen = self._fit(chosen, min(steps, PILOT_STEPS))
+            if pilot_steps := choose.pilot_steps(chosen, steps):
+                chosen = self._fit(chosen, pilot_steps)
         else:
             restored = FeatureMap.from_content(saved["features"])
             function = chosen.function if isinstance(chosen, FunctionMap) else None
@@ -134,40 +66,20 @@ class LiveFeed(Feed):
         self.features = chosen
         self._size_blocks()
 
-    def _open_source(self, encode: Any) -> Source:
-        # A run that resumes at a new episode must not replay the random numbers of its start.
-        seeds = np.random.SeedSequence([self._setup.seed, self._done]).spawn(len(self._worlds))
-        generators = [np.random.default_rng(seed) for seed in seeds]
-        if self.compiled:
-            assert self.world.inside is not None
-            target, behavior = self.casts[0]
-            finite = FiniteSource(
-                self.world.inside, self._local, self._setup.sampling, generators[0]
-            )
-            finite.follow(target.tables(), behavior.tables() if behavior else None)
-            return finite
-        steppers = []
-        for i, (world, rng) in enumerate(zip(self._worlds, generators, strict=True)):
-            target, behavior = self.casts[i]
-            acting = Acting(target.actors(), behavior.actors() if behavior else None, rng)
-            rewarded = self._rewarded(world, i)
-            env_seed = int(rng.integers(2**30))
-            steppers.append(_STEPPERS[world.kind](world, acting, encode, env_seed, rewarded))  # type: ignore[abstract]
-        return SeparateSources(steppers, self._local) if self.separate else steppers[0]
-
-    def _rewarded(self, world: World, index: int) -> list:
-        if self.separate:
-            return [world.agents[index if len(world.agents) > 1 else 0]]
-        return world.agents[self._local.start : self._local.stop]
-
-    def _fit(self, chosen: Features | FunctionMap, steps: int) -> FeatureMap:
+    def _fit(self, chosen: Features | FeatureMap, steps: int) -> FeatureMap:
         self._pilot = self._draw(steps)
         width = self._pilot.states.shape[-1]
         visited = self._pilot.states
         if self._private and isinstance(chosen, Features):
             visited = self._ranks.join(visited.swapaxes(0, 1))
         starts = self._starts[0][0][: steps // 4].reshape(-1, width)
-        return choose.fitted(chosen, self.world.layout, np.r_[visited.reshape(-1, width), starts])
+        sample, pilot = np.r_[visited.reshape(-1, width), starts], None
+        if not self._private:
+            raw = self._pilot
+            seams = False if raw.copies is None else np.diff(raw.copies, append=-1) != 0
+            ended = raw.terminated | raw.truncated | seams
+            pilot = Pilot(raw.states, raw.next_states, raw.terminated, ended, None, None)
+        return choose.fitted(chosen, self.environment.layout, sample, pilot)
 
     def _size_blocks(self) -> None:
         streams = len(self.agents) if self._private else 1
@@ -182,7 +94,7 @@ class LiveFeed(Feed):
     def _example_code(self) -> NDArray[np.float64]:
         if isinstance(self.features, FunctionMap):
             return np.zeros((1, self.features.n_features))
-        layout = self.world.layout
+        layout = self.environment.layout
         return np.zeros((1, len(layout.low))).clip(layout.low, layout.high)
 
     def _draw(self, steps: int) -> Experience:
@@ -214,7 +126,7 @@ class LiveFeed(Feed):
 
     def _feature_pair(self, states: NDArray, following: NDArray) -> tuple[Any, Any]:
         features = self._features_of(states)
-        if self.world.layout.is_index or sparse.issparse(features):
+        if self.environment.layout.is_index or sparse.issparse(features):
             return features, self._features_of(following)
         # Most successors are the next row's state, whose features are already known.
         new = (following != np.roll(states, -1, axis=0)).any(axis=-1)

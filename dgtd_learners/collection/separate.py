@@ -7,39 +7,46 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dgtd_learners.collection.experience import Experience, Source
+from dgtd_learners.environments.describe import Environment, describe
 from dgtd_learners.fingerprint import fingerprint
 from dgtd_learners.policies.actors import normalised
-from dgtd_learners.worlds.world import World, describe
 
 
-def separate_worlds(envs: Sequence, policy: Any, behavior: Any) -> tuple[list, list[World], list]:
-    """The agents' names, their worlds, and the (policy, behavior) to run in each.
+def separate_environments(
+    envs: Sequence, policy: Any, behavior: Any
+) -> tuple[list, list[Environment], list]:
+    """The agents' names, their environments, and the (policy, behavior) to run in each.
 
     In a single-agent simulator an agent runs its own policy. In a multi-agent one it runs the
     whole team's, and sees the reward of its own seat.
     """
     if not envs:
         raise ValueError("env is an empty list; give one simulator per agent")
-    worlds = [describe(env) for env in envs]
-    if len({id(getattr(world.env, "unwrapped", world.env)) for world in worlds}) < len(worlds):
+    environments = [describe(env) for env in envs]
+    if len(
+        {id(getattr(environment.env, "unwrapped", environment.env)) for environment in environments}
+    ) < len(environments):
         raise ValueError("env lists the same object twice; each agent needs a simulator of its own")
-    first = worlds[0]
-    for index, world in enumerate(worlds):
-        if world.kind not in ("gym", "parallel"):
+    first = environments[0]
+    for index, environment in enumerate(environments):
+        if environment.kind not in ("gym", "parallel"):
             raise TypeError(f"env[{index}] must be a Gymnasium env or a PettingZoo env")
-        if fingerprint(vars(world.layout)) != fingerprint(vars(first.layout)):
+        if fingerprint(vars(environment.layout)) != fingerprint(vars(first.layout)):
             raise ValueError(f"env[{index}] has other states than env[0]; they must share a space")
-        if world.agents != first.agents or len(world.agents) not in (1, len(worlds)):
+        if environment.agents != first.agents or len(environment.agents) not in (
+            1,
+            len(environments),
+        ):
             raise ValueError(
-                f"env[{index}] has {len(world.agents)} agents; in a list of {len(worlds)} envs, "
-                f"all must have 1 or all must have {len(worlds)}"
+                f"env[{index}] has {len(environment.agents)} agents; in a list of {len(envs)} envs, "
+                f"all must have 1 or all must have {len(environments)}"
             )
     pair = [
         given if isinstance(given, Mapping) else normalised(given) for given in (policy, behavior)
     ]
     if len(first.agents) > 1:
-        return first.agents, worlds, [pair] * len(worlds)
-    agents = [f"agent_{i}" for i in range(len(worlds))]
+        return first.agents, environments, [pair] * len(environments)
+    agents = [f"agent_{i}" for i in range(len(environments))]
     for role, given in zip(("policy", "behavior"), pair, strict=True):
         if isinstance(given, Mapping) and set(given) not in (set(agents), set(range(len(agents)))):
             raise ValueError(
@@ -49,7 +56,7 @@ def separate_worlds(envs: Sequence, policy: Any, behavior: Any) -> tuple[list, l
         [given.get(agent, given.get(i)) if isinstance(given, Mapping) else given for given in pair]
         for i, agent in enumerate(agents)
     ]
-    return agents, worlds, own
+    return agents, environments, own
 
 
 class SeparateSources(Source):

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from dgtd_envs.views import action_mask, team_ending
 from dgtd_learners.collection.experience import Experience, Source
+from dgtd_learners.environments.describe import Environment
 from dgtd_learners.policies.actors import Actor
 from dgtd_learners.policies.distributions import Fixed, importance_ratio
-from dgtd_learners.worlds.world import World
 
 Encoder = Callable[[Any], Any]
 
@@ -45,18 +45,23 @@ class Acting:
 
 
 class Stepper(Source):
-    """Steps a world. A row is (state, next state, rewards, terminated, truncated, ratio, copy)."""
+    """Steps an env. A row is (state, next state, rewards, terminated, truncated, ratio, copy)."""
 
     def __init__(
-        self, world: World, acting: Acting, encode: Encoder, seed: int, rewarded: list
+        self, environment: Environment, acting: Acting, encode: Encoder, seed: int, rewarded: list
     ) -> None:
-        self._world, self._env, self._acting, self._encode = world, world.env, acting, encode
+        self._environment, self._env, self._acting, self._encode = (
+            environment,
+            environment.env,
+            acting,
+            encode,
+        )
         self._seed: int | None = seed
         self._rewarded = rewarded
         self._rows: list[tuple] = []
         self._starts: list = []
         self._state: Any = None
-        inside = world.inside
+        inside = environment.inside
         self._known_start = inside.env.mdp.initial if inside and inside.pure else None
 
     @abstractmethod
@@ -77,7 +82,7 @@ class Stepper(Source):
         return seed
 
     def _mask(self, observation: Any, info: Any) -> Any:
-        if not self._world.heeds_info_masks:
+        if not self._environment.heeds_info_masks:
             return None
         return action_mask(observation, info)
 
@@ -103,7 +108,7 @@ class Stepper(Source):
                 self._reset()
             step()
         taken, rows[:] = rows[:steps], rows[steps:]
-        if self._world.kind in ("vector", "sb3"):
+        if self._environment.kind in ("vector", "sb3"):
             taken.sort(key=lambda row: row[-1])  # traces need each copy's steps in a run
         states, following, rewards, terminated, truncated, ratios, copies = zip(*taken, strict=True)
         return Experience(
@@ -113,7 +118,7 @@ class Stepper(Source):
             terminated=np.array(terminated, dtype=bool),
             truncated=np.array(truncated, dtype=bool),
             ratios=None if self._acting.behavior is None else np.array(ratios),
-            copies=np.array(copies) if self._world.kind in ("vector", "sb3") else None,
+            copies=np.array(copies) if self._environment.kind in ("vector", "sb3") else None,
             starts=self._take_starts(),
         )
 
@@ -151,12 +156,14 @@ def as_reward(reward: Any) -> float:
     return np.asarray(reward, dtype=float).item() if isinstance(reward, np.ndarray) else reward
 
 
-def joint_state(world: World, observations: dict, terminations: dict) -> Any:
+def joint_state(environment: Environment, observations: dict, terminations: dict) -> Any:
     """A ParallelEnv's `state()`, else the observations of the agents that are present."""
-    if world.layout.agents is None:
-        return world.env.state()
+    if environment.layout.agents is None:
+        return environment.env.state()
     # An agent stopped by the time limit is still part of the state that is bootstrapped.
-    present = world.env.agents or [agent for agent in observations if not terminations.get(agent)]
+    present = environment.env.agents or [
+        agent for agent in observations if not terminations.get(agent)
+    ]
     return {agent: observations[agent] for agent in present}
 
 
@@ -164,7 +171,7 @@ class ParallelStepper(Stepper):
     """A PettingZoo ParallelEnv. An agent that has left earns 0."""
 
     def _joint_state(self, terminations: dict) -> Any:
-        return self._encode(joint_state(self._world, self._observations, terminations))
+        return self._encode(joint_state(self._environment, self._observations, terminations))
 
     def _reset(self) -> None:
         self._observations, self._infos = self._env.reset(seed=self._next_seed())
@@ -190,7 +197,7 @@ class ParallelStepper(Stepper):
 
     def position(self) -> dict[str, Any] | None:
         """Our own envs can be put back exactly where they were."""
-        if not (self._world.inside and self._world.inside.pure):
+        if not (self._environment.inside and self._environment.inside.pure):
             return None
         generators = [rng.bit_generator.state for rng in (self._acting.rng, self._env.np_random)]
         place = None if self._state is None else [self._env.current_state, self._env.cycles]

@@ -31,13 +31,13 @@ def unbatched(space: spaces.Space, batch: Any, count: int) -> list:
 
 class _Copies(Stepper):
     def _see(self, batch: Any, infos: list) -> None:
-        space = self._world.observation_space(None)
+        space = self._environment.observation_space(None)
         self._observations, self._infos = unbatched(space, batch, self._env.num_envs), infos
         self._state = [self._encode(observation) for observation in self._observations]
 
     def _choose(self, idle: Any = None) -> tuple[Any, list[float]]:
         """The batched actions and their ratios. Copies that are `idle` have no decision to make."""
-        space = self._world.action_space(None)
+        space = self._environment.action_space(None)
         chosen = [
             (self._last_actions[copy], 1.0)
             if idle is not None and idle[copy]

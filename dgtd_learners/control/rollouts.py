@@ -11,6 +11,8 @@ from dgtd_learners.collection.experience import Experience
 from dgtd_learners.collection.finite import FiniteSource
 from dgtd_learners.collection.stepping import Acting, GymStepper, ParallelStepper
 from dgtd_learners.control.actor import Decisions
+from dgtd_learners.environments.describe import Environment
+from dgtd_learners.environments.team_policy import TeamPolicy
 from dgtd_learners.features import choose
 from dgtd_learners.features.continuous import RandomFourier
 from dgtd_learners.features.discrete import Tabular
@@ -20,8 +22,6 @@ from dgtd_learners.policies.base import without_mask
 from dgtd_learners.policies.distributions import flat_mask
 from dgtd_learners.policies.linear import LinearPolicy, SoftmaxPolicy, check_action_space
 from dgtd_learners.transitions import Transitions, check_finite
-from dgtd_learners.worlds.cast import Cast
-from dgtd_learners.worlds.world import World
 
 _PILOT_STEPS = 1024
 _START_STATES = 256
@@ -41,12 +41,12 @@ class Rollout(NamedTuple):
 class _Recording(Acting):
     """Acts, and notes (step, observation code, action, mask) for each agent."""
 
-    def __init__(self, world: World, rng: np.random.Generator) -> None:
-        super().__init__(Cast("policy", "random", world).actors(), None, rng)
+    def __init__(self, environment: Environment, rng: np.random.Generator) -> None:
+        super().__init__(TeamPolicy("policy", "random", environment).actors(), None, rng)
         self.layouts = {
-            a: Layout.of(without_mask(world.observation_space(a))) for a in world.agents
+            a: Layout.of(without_mask(environment.observation_space(a))) for a in environment.agents
         }
-        self.notes: dict[Any, list[tuple]] = {agent: [] for agent in world.agents}
+        self.notes: dict[Any, list[tuple]] = {agent: [] for agent in environment.agents}
         self.stepper: Any = None
 
     def choose(
@@ -62,10 +62,10 @@ class _Recording(Acting):
 
 
 class Rollouts:
-    """Untrained policies for a world, and batches of experience under them as they change.
+    """Untrained policies for an environment, and batches of experience under them as they change.
 
     Args:
-        world: A ParallelEnv, or a Gymnasium env as a team of one.
+        environment: A ParallelEnv, or a Gymnasium env as a team of one.
         agents: The agents whose rewards this process may see.
         features: The critics' features, as in `evaluate`.
         memory: The critics' memory in steps, which limits how many default features they get.
@@ -73,14 +73,19 @@ class Rollouts:
     """
 
     def __init__(
-        self, world: World, agents: range, features: Any, memory: int, rng: np.random.Generator
+        self,
+        environment: Environment,
+        agents: range,
+        features: Any,
+        memory: int,
+        rng: np.random.Generator,
     ) -> None:
-        self._world, self._done, self._first_agent = world, 0, agents.start
-        inside, layout = world.inside, world.layout
-        for agent in world.agents:
-            check_action_space(world.action_space(agent))
+        self._environment, self._done, self._first_agent = environment, 0, agents.start
+        inside, layout = environment.inside, environment.layout
+        for agent in environment.agents:
+            check_action_space(environment.action_space(agent))
         self.compiled = bool(inside and inside.pure and inside.view == "agents")
-        wanted = world.task_features if features is None else features
+        wanted = environment.task_features if features is None else features
         chosen = (
             choose.for_index(wanted, layout)
             if layout.is_index
@@ -89,27 +94,27 @@ class Rollouts:
         self._source: Any
         if inside and self.compiled:
             self._source = FiniteSource(inside, agents, "shared", rng)
-            maps = [choose.for_index(Tabular(), layout)] * len(world.agents)
+            maps = [choose.for_index(Tabular(), layout)] * len(environment.agents)
         else:
-            self._acting = _Recording(world, rng)
+            self._acting = _Recording(environment, rng)
             encode = chosen.encode if isinstance(chosen, FunctionMap) else layout.encode
-            stepper = ParallelStepper if world.kind == "parallel" else GymStepper
-            rewarded = world.agents[agents.start : agents.stop]
+            stepper = ParallelStepper if environment.kind == "parallel" else GymStepper
+            rewarded = environment.agents[agents.start : agents.stop]
             self._source = self._acting.stepper = stepper(
-                world, self._acting, encode, int(rng.integers(2**30)), rewarded
+                environment, self._acting, encode, int(rng.integers(2**30)), rewarded
             )
             states = self._draw_stepped(_PILOT_STEPS).states
             chosen = choose.fitted(chosen, layout, states)
-            maps = [self._actor_features(agent) for agent in world.agents]
+            maps = [self._actor_features(agent) for agent in environment.agents]
         assert isinstance(chosen, FeatureMap)
         self.features = chosen
         self.policies = [
-            LinearPolicy.untrained(mapping, world.action_space(agent))
-            for agent, mapping in zip(world.agents, maps, strict=True)
+            LinearPolicy.untrained(mapping, environment.action_space(agent))
+            for agent, mapping in zip(environment.agents, maps, strict=True)
         ]
         if not self.compiled:
             actors = [policy.distribution for policy in self.policies]
-            self._acting.target = dict(zip(world.agents, actors, strict=True))
+            self._acting.target = dict(zip(environment.agents, actors, strict=True))
         codes, chances = self._source.start_states(_START_STATES)
         chances = np.full(len(codes), 1 / len(codes)) if chances is None else chances
         self.start_features: NDArray[np.float64] = chances @ self.features.transform(codes)

@@ -12,6 +12,8 @@ from dgtd_learners.control.actor import Improver
 from dgtd_learners.control.result import Training
 from dgtd_learners.control.rollouts import Rollouts, action_features
 from dgtd_learners.control.team_critic import TeamCritic
+from dgtd_learners.environments import identity
+from dgtd_learners.environments.describe import Environment, describe
 from dgtd_learners.features.discrete import OneHotMap
 from dgtd_learners.fingerprint import fingerprint
 from dgtd_learners.kernels.machine import threads
@@ -19,8 +21,6 @@ from dgtd_learners.networks import network
 from dgtd_learners.networks.ranks import Ranks, ranks_for
 from dgtd_learners.solutions.chain import Chain
 from dgtd_learners.solutions.optimal import optimal_values
-from dgtd_learners.worlds import identity
-from dgtd_learners.worlds.world import World, describe
 
 _UPDATES = 250
 _BATCHES_REMEMBERED = 10
@@ -61,33 +61,37 @@ def train_actor_critic(
         gamma = checks.real_number("gamma", gamma, 0, 1)
         steps, seed = checks.whole_number("steps", steps), checks.whole_number("seed", seed, 0)
         every = checks.whole_number("communicate_every", communicate_every)
-        world = None if isinstance(env, list | tuple) else describe(env)
-        if world is None or world.kind not in ("parallel", "gym"):
+        environment = None if isinstance(env, list | tuple) else describe(env)
+        if environment is None or environment.kind not in ("parallel", "gym"):
             raise TypeError(
                 f"env must be a ParallelEnv or a Gymnasium env, got {type(env).__name__}"
             )
-        links = network.resolve(graph, world.agents)
-        ranks.require_equal({"env": identity.of_world(world), "steps": steps, "seed": seed})
+        links = network.resolve(graph, environment.agents)
+        ranks.require_equal(
+            {"env": identity.of_environment(environment), "steps": steps, "seed": seed}
+        )
         try:
-            team = _Team(world, ranks, steps, features, seed)
+            team = _Team(environment, ranks, steps, features, seed)
             team.connect(links, gamma, every)
-            return team.train(env if isinstance(env, str) else world.name, progress)
+            return team.train(env if isinstance(env, str) else environment.name, progress)
         finally:
             if isinstance(env, str):
-                world.env.close()
+                environment.env.close()
 
 
 class _Team:
     """The actors and the critics of one run."""
 
-    def __init__(self, world: World, ranks: Ranks, steps: int, features: Any, seed: int) -> None:
+    def __init__(
+        self, environment: Environment, ranks: Ranks, steps: int, features: Any, seed: int
+    ) -> None:
         self._began = time.perf_counter()
-        self._world, self._ranks, self._steps, self._seed = world, ranks, steps, seed
-        self._local = ranks.own_agents(len(world.agents))
+        self._environment, self._ranks, self._steps, self._seed = environment, ranks, steps, seed
+        self._local = ranks.own_agents(len(environment.agents))
         self._batch = int(np.clip(steps // _UPDATES, _SHORTEST_BATCH, _LONGEST_BATCH))
         self._memory = _BATCHES_REMEMBERED * self._batch
         rng = np.random.default_rng(seed)
-        self._rollouts = Rollouts(world, self._local, features, self._memory, rng)
+        self._rollouts = Rollouts(environment, self._local, features, self._memory, rng)
         self._policies = self._rollouts.policies
         self._improvers = [Improver(self._policies[agent]) for agent in self._local]
         names = ("steps", "start_value", "exact_start_value", "team_reward")
@@ -105,7 +109,7 @@ class _Team:
             lam=0.0 if isinstance(mapping, OneHotMap) else _LAM_WITH_APPROXIMATION,
             communicate_every=every,
         )
-        inside = self._world.inside
+        inside = self._environment.inside
         small = inside and self._rollouts.compiled and inside.env.mdp.n_states <= _LARGEST_REFERENCE
         self._model = inside.env.mdp if inside and small else None
 
@@ -170,8 +174,8 @@ class _Team:
             gamma=self._gamma,
             seed=self._seed,
             steps=critic.value.steps,
-            agents=[str(agent) for agent in self._world.agents],
-            policies=dict(zip(self._world.agents, self._policies, strict=True)),
+            agents=[str(agent) for agent in self._environment.agents],
+            policies=dict(zip(self._environment.agents, self._policies, strict=True)),
             start_value=self._start_values(),
             exact_start_value=self._exact_start_value(),
             optimal_start_value=self._optimal_start_value(),

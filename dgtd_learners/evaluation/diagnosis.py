@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from dgtd_learners.collection.live import LiveFeed
+from dgtd_learners.collection.live import EnvSampler
 from dgtd_learners.evaluation.interval import Estimate
 from dgtd_learners.evaluation.run import Run
 from dgtd_learners.evaluation.tallies import MOST_UNSEEN_SHARE
@@ -41,7 +41,7 @@ def _thin_evidence(run: Run) -> float | None:
 
 def _short_copies(run: Run) -> str | None:
     """A vector env whose copies shared out the steps so thinly that none got far."""
-    copies = run.feed.copies
+    copies = run.sampler.copies
     depth, unfinished = run.learner.steps // copies, 1 - run.coverage.endings / copies
     if copies == 1 or unfinished * run.learner.gamma**depth <= MOST_UNSEEN_SHARE:
         return None
@@ -145,10 +145,10 @@ def convergence(
 
 def bias(run: Run, weights: NDArray[np.float64], estimate: Estimate) -> Iterator[str]:
     """Faults that the interval does not cover, and that more steps would not mend."""
-    feed, returns, gamma = run.feed, run.returns, run.learner.gamma
+    sampler, returns, gamma = run.sampler, run.returns, run.learner.gamma
     value, half = estimate.centre, estimate.half_width
-    tabular = isinstance(feed.features, OneHotMap)
-    if isinstance(feed, LiveFeed) and not tabular and returns.unseen_share > MOST_UNSEEN_SHARE:
+    tabular = isinstance(sampler.features, OneHotMap)
+    if isinstance(sampler, EnvSampler) and not tabular and returns.unseen_share > MOST_UNSEEN_SHARE:
         yield (
             f"the time limit ends episodes while {returns.unseen_share:.0%} of the discounted "
             f"future is still to come at gamma = {gamma:g}, so the value rests on extrapolation. "

@@ -5,8 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 from dgtd_learners import storage
-from dgtd_learners.collection.feeds import Feed, LoggedFeed
-from dgtd_learners.collection.live import LiveFeed, Setup
+from dgtd_learners.collection.live import EnvSampler
+from dgtd_learners.collection.samplers import LogSampler, Sampler
+from dgtd_learners.collection.simulation import Setup
 from dgtd_learners.errors import EvaluationWarning
 from dgtd_learners.evaluation.job import Job, Settings
 from dgtd_learners.evaluation.result import Evaluation
@@ -69,26 +70,26 @@ def evaluate(
     ranks = ranks_for(isinstance(graph, Network) and graph.mpi)
     with ranks.guard():
         settings = Settings(gamma, lam, method, options, steps, rtol, seed, checkpoint).checked()
-        feed = _feed(
+        sampler = _sampler(
             env, Setup(policy, behavior, features, sampling, deterministic, settings.seed), ranks
         )
         try:
-            job = Job(feed, graph, settings, ranks)
+            job = Job(sampler, graph, settings, ranks)
             job.sample(progress)
             result = job.report()
         finally:
-            if isinstance(env, str) and isinstance(feed, LiveFeed):
-                feed.world.env.close()
+            if isinstance(sampler, EnvSampler):
+                sampler.simulation.close()
     for message in result.warnings if ranks.rank == 0 else ():
         warnings.warn(message, EvaluationWarning, stacklevel=2)
     return result
 
 
-def _feed(env: Any, setup: Setup, ranks: Ranks) -> Feed:
+def _sampler(env: Any, setup: Setup, ranks: Ranks) -> Sampler:
     if not isinstance(env, Transitions):
-        return LiveFeed(env, setup, ranks)
+        return EnvSampler(env, setup, ranks)
     for name, default in vars(replace(Setup(), seed=setup.seed)).items():
         given = getattr(setup, name)
         if type(given) is not type(default) or given != default:
             raise ValueError(f"{name} cannot be changed for Transitions; pass it to collect()")
-    return LoggedFeed(env, ranks)
+    return LogSampler(env, ranks)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse, special
 
-from dgtd_learners.collection.feeds import Starts
+from dgtd_learners.collection.samplers import Starts
 from dgtd_learners.networks.averaging import average
 from dgtd_learners.networks.exchange import Exchange
 

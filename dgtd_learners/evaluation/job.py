@@ -8,8 +8,9 @@ import numpy as np
 
 from dgtd_envs import checks
 from dgtd_learners import console, storage
-from dgtd_learners.collection.feeds import Feed
-from dgtd_learners.collection.live import PILOT_STEPS, LiveFeed
+from dgtd_learners.collection.live import PILOT_STEPS, EnvSampler
+from dgtd_learners.collection.samplers import Sampler
+from dgtd_learners.environments import identity
 from dgtd_learners.evaluation import diagnosis, methods
 from dgtd_learners.evaluation.checkpoint import Checkpoint
 from dgtd_learners.evaluation.result import Evaluation
@@ -18,7 +19,6 @@ from dgtd_learners.fingerprint import fingerprint
 from dgtd_learners.networks import network
 from dgtd_learners.networks.ranks import Ranks
 from dgtd_learners.solutions.exact import ExactSolution, has_model
-from dgtd_learners.worlds import identity
 
 # Above this many states or features, the exact answer could take longer than the estimate.
 _LARGEST_REFERENCE = 2000
@@ -52,11 +52,11 @@ class Settings:
 class Job:
     """One evaluation, set up and perhaps resumed."""
 
-    def __init__(self, feed: Feed, graph: Any, settings: Settings, ranks: Ranks) -> None:
+    def __init__(self, sampler: Sampler, graph: Any, settings: Settings, ranks: Ranks) -> None:
         self._began = time.perf_counter()
-        self._feed, self._settings, self._ranks = feed, settings, ranks
-        self._steps = feed.checked_steps(settings.steps)
-        self._network = network.resolve(graph, feed.agents)
+        self._sampler, self._settings, self._ranks = sampler, settings, ranks
+        self._steps = sampler.checked_steps(settings.steps)
+        self._network = network.resolve(graph, sampler.agents)
         self._checkpoint, self._notes, self._interrupted = None, [], False
         if ranks.size > 1 or settings.checkpoint is not None:
             problem = self._problem()
@@ -72,20 +72,20 @@ class Job:
                 f"{settings.checkpoint} already holds {saved['feed']['done']:,} steps, more than "
                 f"steps = {self._steps:,}; raise steps, or use another path"
             )
-        feed.open(self._steps, saved and saved["feed"])
+        sampler.open(self._steps, saved and saved["feed"])
         learner = methods.METHODS[settings.method](
             self._network,
-            feed.features.n_features,
+            sampler.features.n_features,
             settings.gamma,
             lam=settings.lam,
             **self._options(),
         )
-        self._run = Run(feed, learner, self._reference())
+        self._run = Run(sampler, learner, self._reference())
         self._resumed_at = 0
         if saved:
             self._run.restore(saved["run"])
             self._resumed_at = learner.steps
-            if not feed.repeats_exactly and learner.steps < self._steps:
+            if not sampler.repeats_exactly and learner.steps < self._steps:
                 self._notes.append(
                     f"resumed after step {learner.steps:,} at a new episode, as this env's "
                     "position cannot be saved. The result is sound, but not an unbroken run's."
@@ -96,32 +96,39 @@ class Job:
         links = {**network.to_content(self._network), "mpi": None}
         return {
             **{name: getattr(settings, name) for name in ("gamma", "lam", "method", "seed")},
-            **self._feed.identity(),
+            **self._sampler.identity(),
             "graph": fingerprint(links),
             "options": identity.of_value(settings.options),
         }
 
     def _options(self) -> dict[str, Any]:
         """The learner's options, with the task's own initial weights if it has any."""
-        feed, options = self._feed, self._settings.options
-        start = feed.task_initial_weights if isinstance(feed, LiveFeed) else None
+        sampler, options = self._sampler, self._settings.options
+        start = sampler.simulation.task_initial_weights if isinstance(sampler, EnvSampler) else None
         if start is None or "initial" not in methods.options_of(self._settings.method):
             return options
         return {"initial": {"w": start}, **options}
 
     def _reference(self) -> ExactSolution | None:
         """The exact answer, where the model is known and small."""
-        feed, settings = self._feed, self._settings
-        if not isinstance(feed, LiveFeed) or feed.separate or not has_model(feed.world):
+        sampler, settings = self._sampler, self._settings
+        if (
+            not isinstance(sampler, EnvSampler)
+            or sampler.simulation.separate
+            or not has_model(sampler.environment)
+        ):
             return None
-        target, behavior = feed.casts[0]
+        target, behavior = sampler.simulation.team_policies[0]
         # Extra calls would disturb a function that has randomness or memory of its own.
         if target.has_functions or (behavior and behavior.has_functions):
             return None
-        if max(feed.world.layout.n_states or np.inf, feed.features.n_features) > _LARGEST_REFERENCE:
+        if (
+            max(sampler.environment.layout.n_states or np.inf, sampler.features.n_features)
+            > _LARGEST_REFERENCE
+        ):
             return None
         return ExactSolution(
-            feed.world, target, behavior, feed.features, settings.gamma, settings.lam
+            sampler.environment, target, behavior, sampler.features, settings.gamma, settings.lam
         )
 
     def sample(self, progress: bool | None) -> None:
@@ -130,13 +137,13 @@ class Job:
         shown = progress if self._ranks.rank == 0 else False
         with (
             console.deferred_interrupt() as interrupt,
-            console.progress_bar(self._feed.name, self._steps, shown) as show,
+            console.progress_bar(self._sampler.name, self._steps, shown) as show,
         ):
             while (done := run.learner.steps) < self._steps and not self._interrupted:
                 if rtol is not None and done >= PILOT_STEPS and run.is_tight(rtol):
                     break
                 last = self._steps if rtol is None else min(self._steps, run.next_mark)
-                run.advance(min(self._feed.block, last - done))
+                run.advance(min(self._sampler.block, last - done))
                 show(run.learner.steps)
                 due = self._checkpoint is not None and self._checkpoint.is_due()
                 votes = self._ranks.gather((interrupt.is_set(), due))
@@ -148,7 +155,7 @@ class Job:
 
     def _save(self) -> None:
         if self._checkpoint is not None:
-            self._checkpoint.save({"feed": self._feed.state(), "run": self._run.state()})
+            self._checkpoint.save({"feed": self._sampler.state(), "run": self._run.state()})
 
     def report(self) -> Evaluation:
         """Let the agents agree, and judge the result."""
@@ -166,13 +173,13 @@ class Job:
         sampled, history = run.returns.estimate(weights.mean(axis=0)), run.history.arrays()
         sizes = gather(run.coverage.effective_sample_size)
         return Evaluation(
-            env=self._feed.name,
+            env=self._sampler.name,
             method=settings.method,
             gamma=settings.gamma,
             lam=settings.lam,
             seed=settings.seed,
             steps=run.learner.steps,
-            agents=[str(agent) for agent in self._feed.agents],
+            agents=[str(agent) for agent in self._sampler.agents],
             weights=weights,
             start_value=weights @ run.starts.mean,
             interval=run.covering(estimate, weights)[:2],
@@ -187,11 +194,11 @@ class Job:
             rounds=run.learner.rounds,
             floats_sent=int(history["floats_sent"][-1]),
             interval_floats=sum(gather(run.interval_floats)),
-            compiled=self._feed.compiled,
+            compiled=self._sampler.compiled,
             resumed_at=self._resumed_at,
             interrupted=self._interrupted,
             seconds=time.perf_counter() - self._began,
             history=history,
             adjacency=network.union(self._network.graph),
-            features=self._feed.features,
+            features=self._sampler.features,
         )

@@ -1,4 +1,4 @@
-"""A learner on a feed, with everything that watches it."""
+"""A learner on a sampler, with everything that watches it."""
 
 import math
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dgtd_learners.collection.feeds import Block, Feed
+from dgtd_learners.collection.samplers import Block, Sampler
 from dgtd_learners.evaluation.history import History, ValueNorm
 from dgtd_learners.evaluation.interval import BATCHES, ErrorBar, Estimate, StartStates
 from dgtd_learners.evaluation.tallies import CentralisedReturns, Coverage
@@ -32,13 +32,13 @@ _PARTS = ("starts", "error_bar", "coverage", "returns", "norm", "history")
 class Run:
     """Feeds the learner, and stops at *marks*, a tenth further apart each time, to look at it."""
 
-    def __init__(self, feed: Feed, learner: Learner, truth: ExactSolution | None) -> None:
-        self.feed, self.learner, self.truth = feed, learner, truth
+    def __init__(self, sampler: Sampler, learner: Learner, truth: ExactSolution | None) -> None:
+        self.sampler, self.learner, self.truth = sampler, learner, truth
         self.exchange = learner._exchange
         self.ranks = self.exchange.ranks
         self.starts, self.error_bar, self.history = StartStates(), ErrorBar(), History()
         self.coverage, self.returns = Coverage(), CentralisedReturns()
-        self.norm = ValueNorm() if truth is None else ValueNorm.exact(truth, feed.features)
+        self.norm = ValueNorm() if truth is None else ValueNorm.exact(truth, sampler.features)
         self.interval_floats = 0
         self.next_mark = _FIRST_MARK
         # A learner with a step size has no least-squares estimate to take the interval from.
@@ -61,9 +61,9 @@ class Run:
             )
 
     def advance(self, steps: int) -> None:
-        """Learn from the feed's next steps."""
-        for block in self.feed.blocks(steps):
-            for starts in self.feed.new_starts():
+        """Learn from the sampler's next steps."""
+        for block in self.sampler.blocks(steps):
+            for starts in self.sampler.new_starts():
                 self.starts.add(starts)
             self._learn(block)
 
@@ -74,7 +74,7 @@ class Run:
             self.norm = self.ranks.gather(ValueNorm.sampled(batch))[0]
         self.coverage.add(block)
         # Returns pool the rewards, so they are left out when agents are in separate processes.
-        if batch.ratios is None and self.feed.has_episodes and self.ranks.size == 1:
+        if batch.ratios is None and self.sampler.has_episodes and self.ranks.size == 1:
             self.returns.add(block, learner.gamma)
         first = 0
         while first < len(batch):
@@ -194,7 +194,7 @@ class Run:
         for name in _PARTS:
             vars(getattr(self, name)).update(state[name])
         self.history.rows = {name: list(column) for name, column in self.history.rows.items()}
-        if not self.feed.repeats_exactly:  # the episode that was under way is lost
+        if not self.sampler.repeats_exactly:  # the episode that was under way is lost
             self.returns.running[:] = 0.0, 1.0
             for arrays in filter(None, (state["learner"], state["companion"])):
                 arrays["cursor_carry"][:] = 0.0

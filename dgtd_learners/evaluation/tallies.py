@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from dgtd_learners.collection.feeds import Block
+from dgtd_learners.collection.samplers import Block
 from dgtd_learners.features.maps import dense
 from dgtd_learners.kernels.returns import accumulate_returns
 

@@ -1,5 +1,6 @@
 """From the `features` argument to a feature map."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -11,9 +12,10 @@ from dgtd_envs import checks
 from dgtd_learners.features.continuous import RBF, RandomFourier, TileCoding
 from dgtd_learners.features.discrete import TableMap, Tabular
 from dgtd_learners.features.layout import Layout
-from dgtd_learners.features.maps import FeatureMap, Features, FunctionMap
+from dgtd_learners.features.maps import FeatureMap, Features, FunctionMap, Pilot
 
 NAMED = {"tabular": Tabular, "rbf": RBF, "fourier": RandomFourier, "tiles": TileCoding}
+_PILOT_STEPS = 2048
 _MOST_TABULAR_COMBINATIONS = 2048
 _MOST_TABULATED_STATES = 10_000
 _STEPS_PER_FOURIER_FEATURE = 100
@@ -51,8 +53,23 @@ def choose(features: Any, layout: Layout, steps: int) -> Features | FeatureMap:
     return RandomFourier(int(np.clip(steps // _STEPS_PER_FOURIER_FEATURE, 16, 256)))
 
 
+def encoder(chosen: Features | FeatureMap, layout: Layout) -> Callable[[Any], Any]:
+    """The function that makes each state into its code, as an env is stepped."""
+    if isinstance(chosen, FunctionMap):
+        return chosen.encode
+    return float if layout.is_index else layout.encode  # the same code, many times as fast
+
+
+def pilot_steps(chosen: Features | FeatureMap, steps: int) -> int:
+    """How many of a run's steps `fitted` needs to see; 0 for a map that is ready."""
+    return min(steps, _PILOT_STEPS) if isinstance(chosen, Features | FunctionMap) else 0
+
+
 def fitted(
-    chosen: Features | FeatureMap, layout: Layout, sample: NDArray[np.float64]
+    chosen: Features | FeatureMap,
+    layout: Layout,
+    sample: NDArray[np.float64],
+    pilot: Pilot | None = None,
 ) -> FeatureMap:
     """What `choose` gave, made ready by (n, d) codes of typical states."""
     if isinstance(chosen, FunctionMap):

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -59,8 +59,22 @@ class FeatureMap(ABC):
         return FeatureMap._kinds[content["kind"]](Layout(**content["layout"]), **values)
 
 
+class Pilot(NamedTuple):
+    """The first T steps of a run without their rewards, each trajectory's in order."""
+
+    states: NDArray[np.float64]  # (T, d) codes
+    next_states: NDArray[np.float64]
+    terminated: NDArray[np.bool_]
+    ended: NDArray[np.bool_]  # the next row does not follow from this one
+    gamma: float | None
+    progress: bool | None
+
+
 class Features(ABC):
     """A kind of features, to be fitted to an env's states."""
+
+    # Whether the map can memorise the pilot, which then cannot serve to check its values.
+    trains: ClassVar[bool] = False
 
     @abstractmethod
     def build(self, layout: Layout, sample: NDArray[np.float64]) -> FeatureMap:

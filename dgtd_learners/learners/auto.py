@@ -11,7 +11,7 @@ from dgtd_learners.errors import DivergenceError, EvaluationWarning
 from dgtd_learners.kernels.samples import Samples
 from dgtd_learners.learners import local, packing
 from dgtd_learners.learners.base import Learner
-from dgtd_learners.networks import crews
+from dgtd_learners.networks import threaded
 from dgtd_learners.networks.averaging import MeanTracker
 
 _NEVER = 2**62
@@ -108,13 +108,15 @@ class AutoDGTD(Learner):
         tracker, every = self._tracker, self._exchange.every
         state = tracker.state if self._exchange.n_agents > 1 else None
         done, end = self.steps, self.steps + len(samples.rewards)
-        threaded = crews.crew_size(tracker.links, self.n_features, (end - done) // every) > 1
+        in_threads = (
+            threaded.thread_count(tracker.links, self.n_features, (end - done) // every) > 1
+        )
         # Compiled code cannot start threads, so with them the rounds are run from here.
-        links = tracker.links._replace(every=_NEVER) if threaded else tracker.links
+        links = tracker.links._replace(every=_NEVER) if in_threads else tracker.links
         while done < end:
             check = _next_check(done) if self._exchange.changing else _NEVER
-            stop = min(end, check, self._local.next_refresh if threaded else _NEVER)
-            if threaded:
+            stop = min(end, check, self._local.next_refresh if in_threads else _NEVER)
+            if in_threads:
                 tracker.run(stop // every - done // every)
             self._local.absorb(
                 packing.cut(samples, done - self.steps, stop - self.steps), links, state

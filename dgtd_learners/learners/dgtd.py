@@ -16,7 +16,7 @@ from dgtd_learners.kernels.samples import Samples
 from dgtd_learners.learners import packing
 from dgtd_learners.learners.gradient import GradientLearner
 from dgtd_learners.learners.step_sizes import StepSize
-from dgtd_learners.networks import crews, spectrum
+from dgtd_learners.networks import spectrum, threaded
 from dgtd_learners.networks.exchange import Exchange
 from dgtd_learners.networks.network import Network
 
@@ -106,7 +106,7 @@ class DGTD(GradientLearner):
             rest, done = packing.cut(samples, first, len(alphas)), self.steps + first
             return lambda: gradient.dgtd(self._x, links, rest, cursor, done, alphas[first:], worker)
 
-        crews.run(work, self._links, self.n_features, len(alphas))
+        threaded.run(work, self._links, self.n_features, len(alphas))
 
     def _settings(self) -> dict[str, Any]:
         return {**super()._settings(), "boxes": self._boxes}

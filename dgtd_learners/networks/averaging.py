@@ -11,7 +11,7 @@ from dgtd_learners.kernels import agreement
 from dgtd_learners.kernels.links import Links
 from dgtd_learners.kernels.machine.lanes import zero_rows
 from dgtd_learners.kernels.machine.threads import Worker
-from dgtd_learners.networks import crews, spectrum
+from dgtd_learners.networks import spectrum, threaded
 from dgtd_learners.networks.exchange import Exchange
 
 # Differences this small, relative to the agents' own vectors, are rounding.
@@ -54,7 +54,7 @@ class MeanTracker:
         def work(links: Links, worker: Worker, first: int) -> Callable[[], int]:
             return lambda: agreement.track(self.state, links, rounds - first, worker)
 
-        crews.run(work, self.links, self.width, rounds)
+        threaded.run(work, self.links, self.width, rounds)
 
     def restart_if_swamped(self) -> None:
         """Start afresh if the duals have grown so large that they swallow the updates.

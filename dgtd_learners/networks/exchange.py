@@ -179,5 +179,5 @@ class Exchange:
                 dict(zip(peers, outgoing, strict=True)), dict(zip(peers, incoming, strict=True))
             )
         )
-        address = ctypes.cast(callback, ctypes.c_void_p).value or 0
+        address = ctypes.team(callback, ctypes.c_void_p).value or 0
         return Halo(address, np.concatenate(rows), outbox, inbox), callback

@@ -9,6 +9,9 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from dgtd_envs import checks
+from dgtd_learners.environments.describe import Environment, describe
+from dgtd_learners.environments.models import is_toy_text, peel
+from dgtd_learners.environments.team_policy import TeamPolicy, team_policies
 from dgtd_learners.features import choose
 from dgtd_learners.features.discrete import OneHotMap
 from dgtd_learners.features.maps import FeatureMap, dense
@@ -16,9 +19,6 @@ from dgtd_learners.networks import network
 from dgtd_learners.solutions import optimal, toy_text
 from dgtd_learners.solutions.chain import Chain, solve_discounted
 from dgtd_learners.solutions.ode import MeanDynamics
-from dgtd_learners.worlds.cast import Cast, casts
-from dgtd_learners.worlds.models import is_toy_text, peel
-from dgtd_learners.worlds.world import World, describe
 
 
 def exact(
@@ -37,26 +37,34 @@ def exact(
     through them. The result has `values` (S,), `weights` (q,) and `start_value`.
     """
     gamma, lam = checks.real_number("gamma", gamma, 0, 1), checks.real_number("lam", lam, 0, 1)
-    world = describe(env)
-    if not has_model(world):
+    environment = describe(env)
+    if not has_model(environment):
         raise ValueError(
-            f"exact needs a finite model, and {world.name} has none, or has a wrapper or subclass "
-            "that may change it; pass one of our envs or a toy-text env, unwrapped"
+            f"exact needs a finite model, and {environment.name} has none, or has a wrapper or "
+            "subclass that may change it; pass one of our envs or a toy-text env, unwrapped"
         )
-    mapping = choose.for_index(world.task_features if features is None else features, world.layout)
-    return ExactSolution(world, *casts(world, policy, behavior, deterministic), mapping, gamma, lam)
+    mapping = choose.for_index(
+        environment.task_features if features is None else features, environment.layout
+    )
+    return ExactSolution(
+        environment,
+        *team_policies(environment, policy, behavior, deterministic),
+        mapping,
+        gamma,
+        lam,
+    )
 
 
-def has_model(world: World) -> bool:
-    """Whether the world's dynamics are known in full."""
-    if world.inside is not None:
-        return world.inside.pure
-    if world.kind != "gym" or not is_toy_text(world.env):
+def has_model(environment: Environment) -> bool:
+    """Whether the environment's dynamics are known in full."""
+    if environment.inside is not None:
+        return environment.inside.pure
+    if environment.kind != "gym" or not is_toy_text(environment.env):
         return False
-    core = world.env.unwrapped
+    core = environment.env.unwrapped
     # The class that holds a table may step by it; one further down may not.
     stepping = [cls for cls in type(core).__mro__[:-1] if "step" in vars(cls)][:-1]
-    return peel(world.env)[0] is core and len(stepping) == 1 and "step" not in vars(core)
+    return peel(environment.env)[0] is core and len(stepping) == 1 and "step" not in vars(core)
 
 
 class ExactSolution:
@@ -72,16 +80,18 @@ class ExactSolution:
 
     def __init__(
         self,
-        world: World,
-        target: Cast,
-        behavior: Cast | None,
+        environment: Environment,
+        target: TeamPolicy,
+        behavior: TeamPolicy | None,
         mapping: FeatureMap,
         gamma: float,
         lam: float,
     ) -> None:
-        self._world, self._mapping, self.gamma, self.lam = world, mapping, gamma, lam
+        self._environment, self._mapping, self.gamma, self.lam = environment, mapping, gamma, lam
         self._mdp = (
-            world.inside.env.mdp if world.inside else toy_text.read_model(world.env.unwrapped)
+            environment.inside.env.mdp
+            if environment.inside
+            else toy_text.read_model(environment.env.unwrapped)
         )
         self._chain = self._under(target)
         self._sampled = self._chain if behavior is None else self._under(behavior)
@@ -90,14 +100,14 @@ class ExactSolution:
         self.values = self._chain.values(gamma, self.rewards.mean(axis=0))
         self.start_value = self._at_start(self.values)
 
-    def _under(self, cast: Cast) -> Chain:
-        mdp, inside = self._mdp, self._world.inside
+    def _under(self, team: TeamPolicy) -> Chain:
+        mdp, inside = self._mdp, self._environment.inside
         if inside is None:
             size, count = mdp.n_states - 1, mdp.n_outcomes
-            table = cast.table_of(self._world.agents[0], size, count)
+            table = team.table_of(self._environment.agents[0], size, count)
             P, rewards = mdp.under(np.pad(table, ((0, 0), (0, 1), (0, 0)), "edge"))
             return Chain(P[:size, :size], rewards[:, :size], mdp.initial[:size])
-        P, rewards = mdp.under(cast.tables())
+        P, rewards = mdp.under(team.tables())
         if inside.view != "agents":
             seat = inside.view
             rewards = (rewards[seat] if isinstance(seat, int) else rewards.mean(axis=0))[None]
@@ -121,7 +131,7 @@ class ExactSolution:
         """(S, q) the feature table Φ."""
         size = len(self.start) * self._mapping.n_features
         checks.fits_in_memory("the dense feature table", size, "use fewer features")
-        return dense(self._mapping.transform(choose.every_code(self._world.layout)))
+        return dense(self._mapping.transform(choose.every_code(self._environment.layout)))
 
     @cached_property
     def _moments(self) -> tuple[NDArray, NDArray, NDArray]:
@@ -186,7 +196,7 @@ class ExactSolution:
     @cached_property
     def optimal_values(self) -> NDArray[np.float64]:
         """(S,) the team's value under the best joint policy."""
-        if self._world.inside and isinstance(self._world.inside.view, int):
+        if self._environment.inside and isinstance(self._environment.inside.view, int):
             raise ValueError("the optimum is the team's; pass the team's env, not one seat")
         return optimal.optimal_values(self._mdp, self.gamma)[: len(self.start)]
 
@@ -199,6 +209,6 @@ class ExactSolution:
         """The paper's ODE on `graph`: its matrix, its trajectory and its stationary set."""
         size = 4 * len(self.rewards) * self._mapping.n_features
         checks.fits_in_memory("the ODE's matrix", size**2, "use fewer agents or features")
-        links = network.union(network.resolve(graph, self._world.agents).graph)
+        links = network.union(network.resolve(graph, self._environment.agents).graph)
         laplacian = sparse.csr_array(csgraph.laplacian(links)).toarray()
         return MeanDynamics(laplacian, *self._moments, self.weights)

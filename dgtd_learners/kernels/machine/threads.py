@@ -25,7 +25,7 @@ PARTS = 3
 
 
 class Worker(NamedTuple):
-    """One thread of a crew that takes steps together, and its block of agents."""
+    """One thread of a group that takes steps together, and its block of agents."""
 
     board: NDArray  # the step at which to stop, then each thread's progress, cache lines apart
     row: int
@@ -39,7 +39,7 @@ class Worker(NamedTuple):
 
 @inlined
 def may_take(worker: Worker, step: int) -> bool:
-    """Wait until all borders have reached `step`. Returns False if the crew stops there.
+    """Wait until all borders have reached `step`. Returns False if the group stops there.
 
     Threads that take turns on one core are far slower than one thread. So one that stalls too
     often asks all to stop at the next step, which none can begin before it hears of that.
@@ -89,7 +89,7 @@ def _sched_yield() -> int:
         return 0
 
 
-def crew(blocks: list[tuple[int, int, int, int]], n_features: int) -> list[Worker]:
+def workers(blocks: list[tuple[int, int, int, int]], n_features: int) -> list[Worker]:
     """A worker for each block of agents."""
     board = np.zeros((1 + len(blocks), 32), dtype=np.int64)
     board[_STOP, 0] = 2**62
@@ -100,14 +100,14 @@ def crew(blocks: list[tuple[int, int, int, int]], n_features: int) -> list[Worke
 
 
 def dismiss(worker: Worker) -> None:
-    """Release every thread of the worker's crew from its wait, and from its work."""
+    """Release every thread of the worker's group from its wait, and from its work."""
     worker.board[_STOP, 0] = 0
     worker.board[1:, 0] = 2**62
 
 
 def solo(n_agents: int) -> Worker:
     """A worker that has all the agents."""
-    return crew([(0, 0, n_agents, n_agents)], 0)[0]
+    return workers([(0, 0, n_agents, n_agents)], 0)[0]
 
 
 def worth_using(n_agents: int, n_features: int, steps: int) -> int:

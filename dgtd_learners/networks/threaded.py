@@ -24,7 +24,7 @@ def _block(wiring: Wiring, first: int, last: int) -> tuple[int, int, int, int]:
     return first, int(borders[widest]) + 1, int(borders[widest + 1]), last
 
 
-def crew_size(links: Links, n_features: int, steps: int) -> int:
+def thread_count(links: Links, n_features: int, steps: int) -> int:
     """Threads for this much work. MPI ranks already occupy the cores."""
     n_agents = len(links.wiring.starts) - 1
     return 1 if links.halo.swap else threads.worth_using(n_agents, n_features, steps)
@@ -32,12 +32,12 @@ def crew_size(links: Links, n_features: int, steps: int) -> int:
 
 def run(work: Work, links: Links, n_features: int, steps: int) -> None:
     """Take `steps` steps on as many threads as pay. Their number changes no bit of the result."""
-    n, size, taken = len(links.wiring.starts) - 1, crew_size(links, n_features, steps), 0
+    n, size, taken = len(links.wiring.starts) - 1, thread_count(links, n_features, steps), 0
     if size > 1:
         blocks = [
             _block(links.wiring, i * n // size, j * n // size) for i, j in pairwise(range(size + 1))
         ]
-        leader, *others = threads.crew(blocks, n_features)
+        leader, *others = threads.workers(blocks, n_features)
         helpers = []
         for worker in others:  # each draws the links for itself, which spares it a wait
             wiring = links.wiring._replace(weight=links.wiring.weight.copy())
@@ -54,5 +54,5 @@ def run(work: Work, links: Links, n_features: int, steps: int) -> None:
             raise
         for helper in helpers:
             helper.join()
-    if taken < steps:  # a crew gives up when the machine has no core for one of them
+    if taken < steps:  # a group gives up when the machine has no core for one of them
         work(links, threads.solo(n), taken)()

@@ -13,7 +13,7 @@ from dgtd_learners.transitions import Transitions
 _KEPT_STARTS = 4000
 
 
-class Tape:
+class Buffer:
     """The steps of several copies of an env, each copy's in an unbroken run."""
 
     def __init__(self, layout: Layout, features: Any, copies: int = 1) -> None:

@@ -1,4 +1,4 @@
-"""Which policy each agent of a world follows."""
+"""Which policy each agent of an environment follows."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,22 +7,22 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
+from dgtd_learners.environments.describe import Environment
 from dgtd_learners.policies import actors
 from dgtd_learners.policies.actors import Actor
 from dgtd_learners.policies.distributions import Choice, Choices, Distribution, Fixed
 from dgtd_learners.policies.sb3 import SB3Policy
-from dgtd_learners.worlds.world import World
 
 _REPEATS = 32  # calls per state that a function gets to show that it is random
 
 
-class Cast:
-    """The `policy` or `behavior` argument, checked against a world.
+class TeamPolicy:
+    """The `policy` or `behavior` argument, checked against an environment.
 
     Args:
         role: The argument's name.
         given: Its value. Agents that it leaves out keep the env's fixed policies.
-        world: The world.
+        environment: The environment.
         deterministic: Take each policy's most likely action.
         fixed: (N, S, A) tables to use in place of the env's fixed policies.
     """
@@ -31,18 +31,18 @@ class Cast:
         self,
         role: str,
         given: Any,
-        world: World,
+        environment: Environment,
         deterministic: bool = False,
         fixed: NDArray[np.float64] | None = None,
     ) -> None:
-        self.role, self.world, self._deterministic = role, world, deterministic
-        inside = world.inside
+        self.role, self.environment, self._deterministic = role, environment, deterministic
+        inside = environment.inside
         self._fixed = inside.env.policies if inside and fixed is None else fixed
         by_member = given is None or isinstance(given, Mapping) or actors.is_table(given)
         # On a team view such policies are those of the team's members.
         self._members = inside.env if inside and inside.view == "team" and by_member else None
-        self._owner: Any = self._members or world
-        self._agents = self._members.possible_agents if self._members else world.agents
+        self._owner: Any = self._members or environment
+        self._agents = self._members.possible_agents if self._members else environment.agents
         self.policies = self._by_agent(given)
         self._given = {
             agent: actors.make_actor(
@@ -83,7 +83,9 @@ class Cast:
 
     def _prepared(self, policy: Any) -> Any:
         policy = actors.normalised(policy)
-        normalising = self.world.kind == "sb3" and hasattr(self.world.env, "normalize_obs")
+        normalising = self.environment.kind == "sb3" and hasattr(
+            self.environment.env, "normalize_obs"
+        )
         if isinstance(policy, SB3Policy) and normalising:
             return policy.on_normalised_observations()
         return policy
@@ -94,46 +96,49 @@ class Cast:
         return any(map(actors.is_function, self.policies.values()))
 
     def actors(self) -> dict[Any, Actor]:
-        """An actor for each of the world's agents."""
+        """An actor for each of the environment's agents."""
         each = {
             agent: self._given.get(agent) or self._fixed_actor(position)
             for position, agent in enumerate(self._agents)
         }
         if self._members is None:
             return each
-        (team,) = self.world.agents
-        space = self.world.action_space(team)
+        (team,) = self.environment.agents
+        space = self.environment.action_space(team)
         return {team: lambda seen, _: Choices([act(seen, None) for act in each.values()], space)}
 
     def _model_index(self, position: int) -> int:
-        assert self.world.inside is not None
-        view = self.world.inside.view
+        assert self.environment.inside is not None
+        view = self.environment.inside.view
         return view if isinstance(view, int) else position
 
     def _fixed_actor(self, position: int) -> Actor:
-        assert self.world.inside is not None
+        assert self.environment.inside is not None
         assert self._fixed is not None
-        env, index = self.world.inside.env, self._model_index(position)
+        env, index = self.environment.inside.env, self._model_index(position)
         count = int(env.mdp.n_actions[index])
         table = self._fixed[index, :, :count]
         actor = actors.make_actor(
             self.role, table, env.state_space, spaces.Discrete(count), self._deterministic
         )
-        if self.world.kind in ("parallel", "gym"):  # a wrapper may have changed the observation
+        if self.environment.kind in (
+            "parallel",
+            "gym",
+        ):  # a wrapper may have changed the observation
             return lambda _, mask: actor(env.current_state, mask)
-        if not self.world.layout.is_index:
+        if not self.environment.layout.is_index:
             raise ValueError(f"a wrapper hides the state from the fixed policies; pass {self.role}")
         return actor
 
     def tables(self) -> NDArray[np.float64]:
-        """(N, S, A) probabilities for all agents of the finite model inside the world."""
-        assert self.world.inside is not None
+        """(N, S, A) probabilities for all agents of the finite model inside the environment."""
+        assert self.environment.inside is not None
         assert self._fixed is not None
         tables = self._fixed
         if self._deterministic:
             tables = np.eye(tables.shape[2])[tables.argmax(axis=2)]
-            if isinstance(self.world.inside.view, int):  # the other seats are part of the env
-                others = np.arange(len(tables)) != self.world.inside.view
+            if isinstance(self.environment.inside.view, int):  # the other seats are part of the env
+                others = np.arange(len(tables)) != self.environment.inside.view
                 tables[others] = self._fixed[others]
         tables = tables.copy() if self._given else tables
         for position, agent in enumerate(self._agents):
@@ -145,7 +150,7 @@ class Cast:
 
     def table_of(self, agent: Any, n_states: int, n_actions: int) -> NDArray[np.float64]:
         """(k, S, A) for one agent, where k is above 1 if it acts for a whole team."""
-        actor, first = self._given[agent], int(self.world.layout.low[0])
+        actor, first = self._given[agent], int(self.environment.layout.low[0])
         repeats = _REPEATS if actors.is_function(self.policies[agent]) else 1
         rows = []
         for state in np.arange(first, first + n_states):
@@ -168,19 +173,19 @@ def _chances(distribution: Distribution, n_actions: int) -> NDArray[np.float64]:
     return np.array([[*distribution.chances] + [0.0] * (n_actions - len(distribution.chances))])
 
 
-def casts(
-    world: World, policy: Any, behavior: Any, deterministic: bool
-) -> tuple[Cast, Cast | None]:
+def team_policies(
+    environment: Environment, policy: Any, behavior: Any, deterministic: bool
+) -> tuple[TeamPolicy, TeamPolicy | None]:
     """The target, and the behaviour if the data is off policy."""
-    target = Cast("policy", policy, world, deterministic)
+    target = TeamPolicy("policy", policy, environment, deterministic)
     if behavior is not None:
-        return target, Cast("behavior", behavior, world)
-    inside = world.inside
+        return target, TeamPolicy("behavior", behavior, environment)
+    inside = environment.inside
     if (
         policy is None
         and inside
         and inside.env.behavior is not None
         and inside.view in ("agents", "team", 0)
     ):
-        return target, Cast("behavior", None, world, fixed=inside.env.behavior)
+        return target, TeamPolicy("behavior", None, environment, fixed=inside.env.behavior)
     return target, None

@@ -12,15 +12,15 @@ from pettingzoo.env_registry.exceptions import PettingZooRegistryError
 from pettingzoo.utils import conversions, wrappers
 
 from dgtd_envs import FiniteMDP, FiniteMDPEnv
+from dgtd_learners.environments.models import Inside, finite_inside, is_toy_text
 from dgtd_learners.features.layout import Layout
 from dgtd_learners.policies.sb3 import is_sb3
-from dgtd_learners.worlds.models import Inside, finite_inside, is_toy_text
 
 SINGLE_AGENT = "agent_0"
 
 
 @dataclass(frozen=True, eq=False)
-class World:
+class Environment:
     """An env, with its agents and spaces.
 
     `kind` is "parallel", "gym", "vector", "sb3" or "minari". All but the first have one agent.
@@ -78,8 +78,8 @@ def make(env_id: str, **arguments: Any) -> Any:
         ) from error
 
 
-def describe(env: Any) -> World:
-    """The `World` of an env or an id."""
+def describe(env: Any) -> Environment:
+    """The `Environment` of an env or an id."""
     if isinstance(env, str):
         env = make(env)
     if isinstance(env, FiniteMDP):
@@ -91,7 +91,9 @@ def describe(env: Any) -> World:
         if not agents:
             raise ValueError("env has no possible_agents, so its network has no size")
         name = getattr(env, "metadata", {}).get("name", type(env).__name__)
-        return World(env, "parallel", name, agents, _joint_layout(env, agents), finite_inside(env))
+        return Environment(
+            env, "parallel", name, agents, _joint_layout(env, agents), finite_inside(env)
+        )
     if isinstance(env, gymnasium.Env):
         kind, space, example = "gym", env.observation_space, env
     elif isinstance(env, gymnasium.vector.VectorEnv):
@@ -101,7 +103,7 @@ def describe(env: Any) -> World:
         kind, space, example = "sb3", env.observation_space, _first_copy(env.unwrapped)
     elif type(env).__name__ == "MinariDataset":
         layout = Layout.of(env.observation_space)
-        return World(env, "minari", env.id, [SINGLE_AGENT], layout)
+        return Environment(env, "minari", env.id, [SINGLE_AGENT], layout)
     else:
         raise TypeError(
             "env must be a PettingZoo or Gymnasium env, a vector env, an SB3 VecEnv, a registered "
@@ -112,7 +114,7 @@ def describe(env: Any) -> World:
         inside = inside._replace(pure=False)
     spec = getattr(example, "spec", None)
     name = spec.id if spec else type(getattr(example, "unwrapped", env)).__name__
-    return World(
+    return Environment(
         env, kind, name, [SINGLE_AGENT], Layout.of(space), inside, not is_toy_text(example)
     )
 

@@ -7,27 +7,32 @@ from typing import Any
 
 import numpy as np
 
+from dgtd_learners.environments.describe import Environment
+from dgtd_learners.environments.team_policy import TeamPolicy
 from dgtd_learners.features.maps import FeatureMap, Features
 from dgtd_learners.fingerprint import fingerprint
 from dgtd_learners.policies.base import Policy
-from dgtd_learners.worlds.cast import Cast
-from dgtd_learners.worlds.world import World
 
 _NOT_THE_PROBLEM = {"render_mode", "seed", "state", "training"}
 
 
-def of_world(world: World) -> str:
+def of_environment(environment: Environment) -> str:
     """A digest of the model, or else of the env's wrappers, arguments and spaces."""
-    parts: list = [world.name, world.kind, vars(world.layout), len(world.agents)]
-    if world.inside is not None:
-        env = world.inside.env
+    parts: list = [
+        environment.name,
+        environment.kind,
+        vars(environment.layout),
+        len(environment.agents),
+    ]
+    if environment.inside is not None:
+        env = environment.inside.env
         mdp = env.mdp
         parts += [mdp.transitions, mdp.rewards, mdp.ends, mdp.initial, mdp.strides, env.policies]
-        parts += [world.inside.view, world.inside.max_cycles]
-    layer = world.env
+        parts += [environment.inside.view, environment.inside.max_cycles]
+    layer = environment.env
     while layer is not None:
         members = getattr(layer, "__dict__", {})
-        spec = getattr(layer, "spec", None) if world.kind in ("gym", "vector") else None
+        spec = getattr(layer, "spec", None) if environment.kind in ("gym", "vector") else None
         parts += [type(layer).__name__, _plain(_arguments(type(layer), members))]
         parts += [_plain(getattr(spec, name, None)) for name in ("kwargs", "max_episode_steps")]
         inner = [members[name] for name in ("env", "venv", "aec_env") if name in members]
@@ -44,13 +49,13 @@ def _arguments(kind: Any, members: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in members.items() if key.lstrip("_") in names}
 
 
-def of_cast(cast: Cast | None) -> str | None:
+def of_team(team: TeamPolicy | None) -> str | None:
     """A digest of the policies that were given."""
-    if cast is None:
+    if team is None:
         return None
-    distinct = {id(policy): policy for policy in cast.policies.values()}
+    distinct = {id(policy): policy for policy in team.policies.values()}
     digests = {key: of_value(policy) for key, policy in distinct.items()}
-    return fingerprint({str(agent): digests[id(policy)] for agent, policy in cast.policies.items()})
+    return fingerprint({str(agent): digests[id(policy)] for agent, policy in team.policies.items()})
 
 
 def of_value(value: Any) -> str:

@@ -40,7 +40,7 @@ def block_length(floats_per_step: int) -> int:
     return int(np.clip(_FLOATS_PER_BLOCK // floats_per_step, 1, _LONGEST_BLOCK))
 
 
-class Feed(ABC):
+class Sampler(ABC):
     """A stream of blocks for the agents of this process."""
 
     name: str
@@ -85,7 +85,7 @@ class Feed(ABC):
         """What a resumed run needs."""
 
 
-class LoggedFeed(Feed):
+class LogSampler(Sampler):
     """`Transitions` in memory. Under MPI each rank has its own agents' columns."""
 
     name = "transitions"
