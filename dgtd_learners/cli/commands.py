@@ -48,13 +48,13 @@ def _check_outputs(arguments: Namespace) -> None:
 
 
 def _shared_arguments(arguments: Namespace) -> dict[str, Any]:
+    given = {name: getattr(arguments, name) for name in ("steps", "communicate_every")}
     return {
         "gamma": arguments.gamma,
         "seed": arguments.seed,
         "graph": inputs.network(arguments),
         "features": inputs.features(arguments.features),
-        "communicate_every": arguments.communicate_every,
-        **({} if arguments.steps is None else {"steps": arguments.steps}),
+        **{name: value for name, value in given.items() if value is not None},
     }
 
 

@@ -83,7 +83,7 @@ def _add_problem(command: argparse.ArgumentParser, steps: str) -> None:
         metavar="AGENT:START:STOP",
         help="that agent's links are down between those steps",
     )
-    add("--communicate-every", type=_count, default=1, metavar="K", help="steps per round (1)")
+    add("--communicate-every", type=_count, metavar="K", help="a round every K steps")
     add("--mpi", action="store_true", help="spread the agents over the ranks of mpiexec")
 
     add = command.add_argument_group("output").add_argument
