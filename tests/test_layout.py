@@ -20,6 +20,7 @@ LAYERS = [
             "storage",
             "console",
             "figures",
+            "blas",
             "kernels",
             "networks",
             "features",

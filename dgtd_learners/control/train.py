@@ -8,6 +8,7 @@ import numpy as np
 
 from dgtd_envs import checks
 from dgtd_learners import console
+from dgtd_learners.blas import few_threads
 from dgtd_learners.control.actor import Improver
 from dgtd_learners.control.result import Training
 from dgtd_learners.control.rollouts import Rollouts, action_features
@@ -16,7 +17,6 @@ from dgtd_learners.environments import identity
 from dgtd_learners.environments.describe import Environment, describe
 from dgtd_learners.features.discrete import OneHotMap
 from dgtd_learners.fingerprint import fingerprint
-from dgtd_learners.kernels.machine import threads
 from dgtd_learners.networks import network
 from dgtd_learners.networks.ranks import Ranks, ranks_for
 from dgtd_learners.solutions.chain import Chain
@@ -162,7 +162,7 @@ class _Team:
         with (
             console.deferred_interrupt() as interrupt,
             console.progress_bar(name, self._steps, self._ranks.rank == 0 and progress) as show,
-            threads.for_solving(critic.reward.n_features, self._batch),
+            few_threads(critic.reward.n_features, self._batch),
         ):
             while critic.value.steps < self._steps and not stop:
                 terminates |= self._update(min(self._batch, self._steps - critic.value.steps))

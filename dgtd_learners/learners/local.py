@@ -7,6 +7,7 @@ from numba.extending import get_cython_function_address
 from numpy.typing import NDArray
 
 from dgtd_envs import checks
+from dgtd_learners.blas import few_threads
 from dgtd_learners.kernels import auto, moments, per_sample
 from dgtd_learners.kernels.agreement import Tracker
 from dgtd_learners.kernels.links import Links
@@ -94,7 +95,7 @@ class LocalValues:
     def absorb(self, samples: Samples, links: Links, tracker: Tracker | None = None) -> None:
         """Take in samples. A tracker runs alongside, and has its z_i refreshed."""
         work, cursor = self._workspace(), self._cursor
-        with threads.for_solving(*self.shape[::-1]):
+        with few_threads(*self.shape[::-1]):
             auto.advance(
                 self.sums,
                 work,
@@ -121,7 +122,7 @@ class LocalValues:
             rows = np.ascontiguousarray(sums).reshape(-1, sums.shape[-1])
             source = moments.Moments(rows, np.zeros_like(rows), 1.0)
         out = np.empty(self.shape)
-        with threads.for_solving(*self.shape[::-1]):
+        with few_threads(*self.shape[::-1]):
             moments.solve(source, self._workspace(), out, 0.0)
         return out
 

@@ -1,14 +1,12 @@
 """When more than one thread pays, and how threads share a step that lasts a microsecond."""
 
 import ctypes
-from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import NamedTuple
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
-from threadpoolctl import ThreadpoolController
 
 from dgtd_learners.kernels import inlined
 from dgtd_learners.kernels.machine.atomics import peek, post
@@ -115,19 +113,3 @@ def worth_using(n_agents: int, n_features: int, steps: int) -> int:
     floats = n_agents * n_features
     wanted = min(n_agents, floats // _FLOATS_PER_THREAD, floats * steps // _FLOATS_PER_CALL)
     return max(1, min(wanted, _MOST_THREADS, numba.config.NUMBA_NUM_THREADS))
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  # the controller sees only libraries that are loaded
-
-    return ThreadpoolController().select(user_api="blas")
-
-
-def for_solving(n_features: int, n_columns: int) -> AbstractContextManager:
-    """A block in which BLAS keeps to one thread, unless the matrices are large.
-
-    Its idle threads spin between our many small solves, and slow everything else down.
-    """
-    too_small_for_threads = n_features * max(n_features, n_columns) < 256
-    return nullcontext() if too_small_for_threads or n_features > 1000 else _blas().limit(limits=1)
