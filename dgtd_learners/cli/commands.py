@@ -11,7 +11,7 @@ from dgtd_learners import figures, storage
 from dgtd_learners.cli import inputs, reproduce, tables
 from dgtd_learners.control.train import train_actor_critic
 from dgtd_learners.evaluation.evaluate import evaluate
-from dgtd_learners.networks.ranks import ranks_for
+from dgtd_learners.networks.network import ranks_for
 from dgtd_learners.policies.sb3 import SB3Policy
 
 

@@ -18,7 +18,8 @@ from dgtd_learners.environments.describe import Environment, describe
 from dgtd_learners.features.discrete import OneHotMap
 from dgtd_learners.fingerprint import fingerprint
 from dgtd_learners.networks import network
-from dgtd_learners.networks.ranks import Ranks, ranks_for
+from dgtd_learners.networks.network import ranks_for
+from dgtd_learners.networks.ranks import Ranks
 from dgtd_learners.solutions.chain import Chain
 from dgtd_learners.solutions.optimal import optimal_values
 

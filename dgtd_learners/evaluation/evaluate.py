@@ -11,8 +11,8 @@ from dgtd_learners.collection.simulation import Setup
 from dgtd_learners.errors import EvaluationWarning
 from dgtd_learners.evaluation.job import Job, Settings
 from dgtd_learners.evaluation.result import Evaluation
-from dgtd_learners.networks.network import Network
-from dgtd_learners.networks.ranks import Ranks, ranks_for
+from dgtd_learners.networks.network import Network, ranks_for
+from dgtd_learners.networks.ranks import Ranks
 from dgtd_learners.transitions import Transitions
 
 

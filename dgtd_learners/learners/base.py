@@ -14,7 +14,7 @@ from dgtd_learners.kernels.samples import Samples
 from dgtd_learners.learners import packing
 from dgtd_learners.networks import network, shards
 from dgtd_learners.networks.exchange import Exchange
-from dgtd_learners.networks.ranks import ranks_for
+from dgtd_learners.networks.network import ranks_for
 from dgtd_learners.transitions import Transitions
 
 

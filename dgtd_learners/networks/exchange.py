@@ -13,8 +13,7 @@ from dgtd_envs import checks
 from dgtd_learners.kernels.links import FLOATS, ROUNDS, Halo, Links, Schedule, Wiring
 from dgtd_learners.kernels.machine.lanes import padded, zero_rows
 from dgtd_learners.networks import spectrum
-from dgtd_learners.networks.network import Network, union
-from dgtd_learners.networks.ranks import ranks_for
+from dgtd_learners.networks.network import Network, ranks_of, union
 
 # Keeps the mixing Laplacian's spectrum at or below 0.9.
 _MIXING_SCALE = 0.45
@@ -31,9 +30,16 @@ class Exchange:
     """
 
     def __init__(self, network: Network, every: int = 1, mixing: bool = True) -> None:
+        if network.secure:
+            raise ValueError(
+                "secure=True masks whole sums, but learners with a step size, and any learner "
+                "with communicate_every, show neighbours an estimate in every round, from which "
+                'rewards can be worked out; use method="auto-dgtd" or "lstd" without '
+                "communicate_every"
+            )
         self.network, self._mixing = network, mixing
         self.every = checks.whole_number("communicate_every", every)
-        self.ranks = ranks_for(network.mpi)
+        self.ranks = ranks_of(network)
         self._union = self.weights = union(network.graph)
         self.n_agents: int = self.weights.shape[0]
         self._row_of = np.repeat(np.arange(self.n_agents), np.diff(self.weights.indptr))
@@ -47,9 +53,7 @@ class Exchange:
         self._far_end = self.weights.indices[self._slots].astype(np.int64)
         self._is_local = (self.agents.start <= self._far_end) & (self._far_end < self.agents.stop)
         self._remote = np.unique(self._far_end[~self._is_local])
-        self.changing = bool(
-            network.drop or network.gossip or network.silent or len(network.graph) > 1
-        )
+        self.changing = network.changing
         self.counters = np.zeros(2, dtype=np.int64)
         self._halos: dict[int, tuple[Halo, Any]] = {}
 
@@ -113,7 +117,7 @@ class Exchange:
             changing=self.changing,
             drop=float(self.network.drop),
             gossip=self.network.gossip,
-            seed=np.random.default_rng(int(self.network.seed)).integers(2**64, dtype=np.uint64),
+            seed=np.uint64(self.network.link_seed),
             n_edges=self.weights.nnz // 2,
             edge=edge[self._slots].copy(),
             full_weight=self.weights.data[self._slots].copy(),
@@ -179,5 +183,5 @@ class Exchange:
                 dict(zip(peers, outgoing, strict=True)), dict(zip(peers, incoming, strict=True))
             )
         )
-        address = ctypes.team(callback, ctypes.c_void_p).value or 0
+        address = ctypes.cast(callback, ctypes.c_void_p).value or 0
         return Halo(address, np.concatenate(rows), outbox, inbox), callback

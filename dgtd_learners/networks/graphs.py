@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import networkx as nx
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from dgtd_envs import checks
 
 GRAPH_NAMES = ("ring", "path", "star", "complete", "grid", "random")
+Graph: TypeAlias = nx.Graph | sparse.sparray | sparse.spmatrix | ArrayLike
+_TWO_WAY = "links must be two-way unless secure=True"
 
 
 def named_adjacency(name: str, n_agents: int, seed: int) -> sparse.csr_array:
@@ -19,7 +22,7 @@ def named_adjacency(name: str, n_agents: int, seed: int) -> sparse.csr_array:
     checks.one_of("graph", name, GRAPH_NAMES)
     n = checks.whole_number("n_agents", n_agents)
     nodes = np.arange(n)
-    pairs: Any = (nodes[:-1], nodes[1:])
+    pairs: tuple[np.ndarray, ...] = (nodes[:-1], nodes[1:])
     if name == "ring":
         pairs = (nodes, np.roll(nodes, -1))
     elif name == "star":
@@ -39,15 +42,18 @@ def named_adjacency(name: str, n_agents: int, seed: int) -> sparse.csr_array:
     return _without_loops((one_way + one_way.T) > 0)
 
 
-def adjacency(graph: Any, agents: Sequence | None = None) -> sparse.csr_array:
+def adjacency(
+    graph: Graph, agents: Sequence | None = None, one_way: bool = False
+) -> sparse.csr_array:
     """The weighted adjacency matrix of a networkx graph or a matrix, in the agents' order.
 
     Nodes that are the agents' names, or the numbers 0 to N - 1, stand for those agents. Other
-    labels are taken in the graph's own node order.
+    labels are taken in the graph's own node order. With `one_way`, entry (i, j) is a link
+    from i to j.
     """
     if isinstance(graph, nx.Graph):
-        if graph.is_directed():
-            raise ValueError("graph is directed, but links must be two-way; use to_undirected()")
+        if graph.is_directed() and not one_way:
+            raise ValueError(f"graph is directed, but {_TWO_WAY}; use to_undirected()")
         if len(graph) == 0:
             raise ValueError("graph has no nodes")
         orders = (agents or (), range(len(graph)), graph)
@@ -65,11 +71,13 @@ def adjacency(graph: Any, agents: Sequence | None = None) -> sparse.csr_array:
     matrix = _without_loops(graph)
     if not (np.isfinite(matrix.data) & (matrix.data > 0)).all():
         raise ValueError("graph has a negative or non-finite edge weight")
+    if one_way:
+        return matrix
     rows, columns = (abs(matrix - matrix.T) > 1e-12 * matrix.data.max(initial=0)).nonzero()
     if len(rows):
         raise ValueError(
             f"graph is directed: its matrix is not symmetric at ({rows[0]}, {columns[0]}), but "
-            "links must be two-way"
+            f"{_TWO_WAY}"
         )
     return _without_loops((matrix + matrix.T) / 2)
 
@@ -82,9 +90,15 @@ def check_connected(matrix: sparse.csr_array) -> None:
             f"graph is not connected: it has {parts} parts, and no path leads from agent 0 to "
             f"agent {np.argmax(labels != labels[0])}; add links between the parts"
         )
+    parts, labels = csgraph.connected_components(matrix, connection="strong")
+    if parts > 1:
+        raise ValueError(
+            "graph is not strongly connected: messages cannot go both ways between agent 0 and "
+            f"agent {np.argmax(labels != labels[0])}; add links that lead back"
+        )
 
 
-def _without_loops(matrix: Any) -> sparse.csr_array:
+def _without_loops(matrix: Graph) -> sparse.csr_array:
     entries = sparse.coo_array(matrix, dtype=np.float64)
     keep = (entries.row != entries.col) & (entries.data != 0)
     result = sparse.csr_array(

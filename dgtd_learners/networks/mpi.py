@@ -8,16 +8,16 @@ import weakref
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from types import TracebackType
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from dgtd_learners.networks.ranks import Ranks
+from dgtd_learners.networks.ranks import SAME_STEPS, Ranks, Value
 
-_DATA, _FAREWELL = 1, 2
+_DATA, _FAREWELL, _SUM = 1, 2, 3
 _SPINS = 50  # polls before a waiting rank offers its core to others
 _yield_core = getattr(os, "sched_yield", lambda: time.sleep(0))
 
@@ -44,16 +44,24 @@ class MpiRanks(Ranks):
             atexit.register(self._say_farewell)
             previous_hook = sys.excepthook
 
-            def report_and_abort(*error: Any) -> None:
-                previous_hook(*error)
-                self._abort(str(error[1]) or error[0].__name__)
+            def report_and_abort(
+                kind: type[BaseException], error: BaseException, trace: TracebackType | None
+            ) -> None:
+                previous_hook(kind, error, trace)
+                self._abort(str(error) or kind.__name__)
 
             sys.excepthook = report_and_abort
 
-    def gather(self, value: Any) -> list:
+    def gather(self, value: Value) -> list[Value]:
         """Every rank's `value`, on every rank."""
         self._wait([self._comm.Ibarrier()], "gather")
         return self._comm.allgather(value)
+
+    def trade(self, outgoing: Mapping[int, NDArray], incoming: Mapping[int, NDArray]) -> None:
+        """Send to, and fill from, the ranks that are the keys."""
+        requests = [self._comm.Irecv(rows, rank, _SUM) for rank, rows in incoming.items()]
+        requests += [self._comm.Isend(rows, rank, _SUM) for rank, rows in outgoing.items()]
+        self._wait(requests, "trade")
 
     def swapper(self, sends: Mapping[int, NDArray], receives: Mapping[int, NDArray]) -> Callable:
         """A function that trades the given buffers with the ranks that are their keys."""
@@ -94,13 +102,11 @@ class MpiRanks(Ranks):
             self._hear_farewell()
         for rank, operations in self._departed.items():
             if operations < self._operations:
-                self._abort(f"rank {rank} has exited, but this rank still needs it; {_SAME_STEPS}")
+                self._abort(f"rank {rank} has exited, but this rank still needs it; {SAME_STEPS}")
         # A neighbour sends data only after every earlier gather has completed everywhere, and
         # that includes this rank's part in it. So data that outlasts our gather is a mismatch.
         if operation == "gather" and self._comm.Iprobe(tag=_DATA):
-            self._abort(
-                f"a neighbour is still learning while this rank has finished; {_SAME_STEPS}"
-            )
+            self._abort(f"a neighbour is still learning while this rank has finished; {SAME_STEPS}")
 
     def _hear_farewell(self) -> None:
         message = np.zeros(2, dtype=np.int64)
@@ -125,9 +131,6 @@ class MpiRanks(Ranks):
         sys.stderr.flush()
         time.sleep(0.2)  # the launcher drops output that it has not yet forwarded
         self._comm.Abort(1)
-
-
-_SAME_STEPS = "all ranks must take the same number of steps"
 
 
 @cache

@@ -3,14 +3,16 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import networkx as nx
 import numpy as np
 from scipy import sparse
 
 from dgtd_envs import checks
+from dgtd_learners.aliases import Content
 from dgtd_learners.networks import graphs
+from dgtd_learners.networks.ranks import Ranks
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +30,9 @@ class Network:
             name) are down from step `start` until step `stop`.
         seed: Seed of the failures, of the gossip and of the `"random"` graph.
         mpi: Spread the agents over the ranks of `MPI.COMM_WORLD`, in consecutive blocks.
+        secure: Mask every sum, so that an agent learns the team's sums and nothing else of the
+            others' rewards. The graph may then be directed, if it is strongly connected.
+        transport: The processes that hold the agents, if not those of `mpi`. `join` sets it.
     """
 
     graph: Any = "ring"
@@ -38,6 +43,9 @@ class Network:
     silent: Mapping[Any, tuple[int, int]] = field(default_factory=dict)
     seed: int = 0
     mpi: bool = False
+    secure: bool = False
+    transport: Ranks | None = field(default=None, repr=False)
+    resolved: bool = field(default=False, init=False, repr=False)
 
     def __post_init__(self) -> None:
         if checks.real_number("drop", self.drop, 0, 1) == 1:
@@ -45,6 +53,7 @@ class Network:
         checks.whole_number("seed", self.seed, 0)
         checks.one_of("gossip", self.gossip, (False, True))
         checks.one_of("mpi", self.mpi, (False, True))
+        checks.one_of("secure", self.secure, (False, True))
         if not isinstance(self.silent, Mapping):
             raise TypeError(f"silent must be a dict {{agent: (start, stop)}}, got {self.silent!r}")
         for agent, window in self.silent.items():
@@ -53,11 +62,49 @@ class Network:
             start = checks.whole_number(f"the start of silent[{agent!r}]", window[0], 0)
             checks.whole_number(f"the stop of silent[{agent!r}]", window[1], start)
 
+    @property
+    def changing(self) -> bool:
+        """Whether any link of a resolved network is ever down."""
+        return bool(self.drop or self.gossip or self.silent or len(self.graph) > 1)
 
-def resolve(graph: Any, agents: Sequence | None = None) -> Network:
+    @property
+    def link_seed(self) -> int:
+        """Where the draws of the failures and of the gossip start."""
+        return int(np.random.default_rng(int(self.seed)).integers(2**64, dtype=np.uint64))
+
+
+GraphLike: TypeAlias = Network | str | graphs.Graph | Sequence[graphs.Graph]
+
+
+def ranks_of(graph: GraphLike) -> Ranks:
+    """The processes over which `graph` spreads its agents."""
+    if not isinstance(graph, Network):
+        return Ranks()
+    return graph.transport or ranks_for(graph.mpi)
+
+
+def ranks_for(mpi: bool) -> Ranks:
+    """The MPI world, or this process alone."""
+    if not mpi:
+        return Ranks()
+    try:
+        from dgtd_learners.networks.mpi import world
+    except ImportError as error:
+        raise ImportError(f"MPI needs the extra: pip install 'dgtd[mpi]' ({error})") from error
+    except RuntimeError as error:
+        raise ImportError(
+            "mpi4py is installed but found no MPI library; install one with pip install mpich, or "
+            f"load your cluster's MPI module ({str(error).partition(chr(10))[0]})"
+        ) from error
+    return world()
+
+
+def resolve(graph: GraphLike, agents: Sequence | None = None) -> Network:
     """A checked `Network` whose graph is a list of adjacency matrices in the agents' order."""
     network = graph if isinstance(graph, Network) else Network(graph)
     n = network.n_agents if agents is None else len(agents)
+    if network.resolved and n == network.n_agents:
+        return network
     given = network.graph
     if isinstance(given, str):
         checks.one_of("graph", given, graphs.GRAPH_NAMES)
@@ -65,9 +112,9 @@ def resolve(graph: Any, agents: Sequence | None = None) -> Network:
             raise ValueError(f"a graph given by name needs a size: pass Network({given!r}, N)")
         phases = [graphs.named_adjacency(given, n, network.seed)]
     elif isinstance(given, list | tuple | np.ndarray) and len(given) and _is_graph(given[0]):
-        phases = _phases(given, agents)
+        phases = _phases(given, agents, network.secure)
     else:
-        phases = [graphs.adjacency(given, agents)]
+        phases = [graphs.adjacency(given, agents, network.secure)]
     size = phases[0].shape[0]
     for expected in (n, network.n_agents, *(phase.shape[0] for phase in phases)):
         if expected not in (None, size):
@@ -83,7 +130,9 @@ def resolve(graph: Any, agents: Sequence | None = None) -> Network:
         if index not in range(size):
             raise ValueError(f"silent names {agent!r}, but the agents are 0 to {size - 1}")
         silent[int(index)] = (int(start), int(stop))
-    return replace(network, graph=phases, n_agents=size, silent=silent)
+    resolved = replace(network, graph=phases, n_agents=size, silent=silent)
+    object.__setattr__(resolved, "resolved", True)  # no argument, so `replace` clears it
+    return resolved
 
 
 def union(phases: list[sparse.csr_array]) -> sparse.csr_array:
@@ -95,24 +144,35 @@ def union(phases: list[sparse.csr_array]) -> sparse.csr_array:
 
 def to_content(network: Network) -> dict[str, Any]:
     """A resolved network, ready to save."""
-    silent = [[agent, *window] for agent, window in sorted(network.silent.items())]
-    return {**vars(network), "silent": silent}
+    content = {
+        "graph": network.graph,
+        "n_agents": network.n_agents,
+        "drop": network.drop,
+        "gossip": network.gossip,
+        "silent": [[agent, *window] for agent, window in sorted(network.silent.items())],
+        "seed": network.seed,
+        "mpi": network.mpi,
+    }
+    # Checkpoints hold a digest of this, so a plain network has no further field.
+    return {**content, "secure": True} if network.secure else content
 
 
-def from_content(content: dict[str, Any]) -> Network:
+def from_content(content: Content) -> Network:
     """The inverse of `to_content`."""
     silent = {agent: (start, stop) for agent, start, stop in content["silent"]}
     return Network(**{**content, "silent": silent})
 
 
-def _is_graph(item: Any) -> bool:
+def _is_graph(item: graphs.Graph) -> bool:
     return isinstance(item, nx.Graph) or sparse.issparse(item) or np.ndim(item) == 2
 
 
-def _phases(sequence: Any, agents: Sequence | None) -> list[sparse.csr_array]:
+def _phases(
+    sequence: Sequence[graphs.Graph] | np.ndarray, agents: Sequence | None, one_way: bool
+) -> list[sparse.csr_array]:
     if all(isinstance(graph, nx.Graph) for graph in sequence):
         # One node order for all, and a graph may leave out the nodes that it does not link.
         nodes = list(dict.fromkeys(node for graph in sequence for node in graph))
         whole = [nx.empty_graph(nodes, type(graph)) for graph in sequence]
         sequence = [nx.compose(*pair) for pair in zip(whole, sequence, strict=True)]
-    return [graphs.adjacency(graph, agents) for graph in sequence]
+    return [graphs.adjacency(graph, agents, one_way) for graph in sequence]

@@ -2,10 +2,13 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+
+Value = TypeVar("Value")
+SAME_STEPS = "all ranks must take the same number of steps"
 
 
 class Ranks:
@@ -14,9 +17,12 @@ class Ranks:
     rank = 0
     size = 1
 
-    def gather(self, value: Any) -> list:
-        """Every rank's `value`, on every rank. For set-up and reports, never for learning."""
+    def gather(self, value: Value) -> list[Value]:
+        """Every rank's `value`, on every rank. For what holds no reward."""
         return [value]
+
+    def trade(self, outgoing: Mapping[int, NDArray], incoming: Mapping[int, NDArray]) -> None:
+        """Send to, and fill from, the ranks that are the keys: none, in a single process."""
 
     def swapper(self, sends: Mapping[int, NDArray], receives: Mapping[int, NDArray]) -> Callable:
         """A function that trades the given buffers with the ranks that are their keys."""
@@ -41,7 +47,13 @@ class Ranks:
         """The agents that this rank holds."""
         return range(*self.block_starts(n_agents)[self.rank : self.rank + 2])
 
-    def require_equal(self, settings: Mapping[str, Any]) -> None:
+    def require_in_step(self, step: int, width: int) -> None:
+        """Refuse, on every rank, a sum to which the ranks bring different things."""
+        found = self.gather([step, width])
+        if any(other != [step, width] for other in found):
+            raise ValueError(f"the ranks are out of step, at [step, floats] {found}; {SAME_STEPS}")
+
+    def require_equal(self, settings: Mapping[str, object]) -> None:
         """Refuse, on every rank, settings in which the ranks differ."""
         first, *others = self.gather(dict(settings))
         for rank, other in enumerate(others, 1):
@@ -51,14 +63,3 @@ class Ranks:
                         f"ranks have mismatched settings: {name} is {first.get(name)!r} on rank 0 "
                         f"and {other.get(name)!r} on rank {rank}"
                     )
-
-
-def ranks_for(mpi: bool) -> Ranks:
-    """The MPI world, or this process alone."""
-    if not mpi:
-        return Ranks()
-    try:
-        from dgtd_learners.networks.mpi import world
-    except ImportError as error:
-        raise ImportError(f"MPI needs the extra: pip install 'dgtd[mpi]' ({error})") from error
-    return world()

@@ -1,0 +1,141 @@
+"""Sums up a spanning tree, and the total back down, over any transport."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from dgtd_learners.aliases import Integers
+
+
+class Transport(Protocol):
+    """How arrays pass between the processes that hold the agents."""
+
+    rank: int
+
+    def trade(self, outgoing: Mapping[int, NDArray], incoming: Mapping[int, NDArray], /) -> None:
+        """Send to, and fill from, the ranks that are the keys. All ranks call this together."""
+
+
+class Tree(NamedTuple):
+    """A breadth-first tree."""
+
+    order: list[int]  # the root first, and every agent after its parent
+    parent: list[int]  # negative at the root
+
+    def depths(self) -> list[int]:
+        """Each agent's distance from the root."""
+        depth = [0] * len(self.order)
+        for agent in self.order[1:]:
+            depth[agent] = depth[self.parent[agent]] + 1
+        return depth
+
+
+def _breadth_first(links: sparse.csr_array, root: int) -> Tree:
+    order, parent = csgraph.breadth_first_order(links, root)
+    return Tree(order.tolist(), parent.tolist())
+
+
+def spanning_trees(links: sparse.csr_array) -> tuple[Tree, Tree]:
+    """The way up to a central agent, and the way down. They differ only on a directed graph."""
+    across = _breadth_first(links, _breadth_first(links, 0).order[-1])
+    root = across.order[-1]
+    for _ in range(across.depths()[root] // 2):
+        root = across.parent[root]
+    return _breadth_first(sparse.csr_array(links.T), root), _breadth_first(links, root)
+
+
+class _Stage(NamedTuple):
+    heads: Integers  # the rows that become subtotals
+    adder: sparse.csr_array
+    sends: dict[int, list[int]]  # rank: rows
+    receives: dict[int, list[int]]
+
+
+class TreeSum:
+    """One process's part in the sum.
+
+    An agent takes the subtotal of its largest branch, adds its own term, and then adds its other
+    branches. So a run of agents along largest branches is one left-to-right sum, which is a row of
+    a sparse product, and a few products do the whole tree. Where the agents are split between
+    processes changes no bit.
+
+    Args:
+        up, down: From `spanning_trees`.
+        owner: The rank that holds each agent.
+    """
+
+    def __init__(self, up: Tree, down: Tree, owner: list[int], transport: Transport) -> None:
+        self._transport, rank = transport, transport.rank
+        runs = _runs(up, owner)
+        own = [agent for agent, holder in enumerate(owner) if holder == rank]
+        heard = [a for a in up.order[1:] if owner[a] != rank and owner[up.parent[a]] == rank]
+        row = {agent: index for index, agent in enumerate(own + heard)}
+        self._n_rows, self._root = len(row), row.get(up.order[0])
+        self._stages = []
+        for stage in runs:
+            mine = {head: terms for head, terms in stage.items() if owner[head] == rank}
+            columns = [row[term] for terms in mine.values() for term in terms]
+            starts = np.cumsum([0, *map(len, mine.values())])
+            adder = sparse.csr_array(
+                (np.ones(len(columns), np.int8), columns, starts), shape=(len(mine), len(row))
+            )
+            sends: dict[int, list[int]] = {}
+            receives: dict[int, list[int]] = {}
+            for head in stage:
+                source, target = (
+                    owner[head],
+                    owner[head if up.parent[head] < 0 else up.parent[head]],
+                )
+                if source == rank != target:
+                    sends.setdefault(target, []).append(row[head])
+                elif target == rank != source:
+                    receives.setdefault(source, []).append(row[head])
+            heads = np.array([row[head] for head in mine], dtype=np.int64)
+            self._stages.append(_Stage(heads, adder, sends, receives))
+        # A process hears the total once, at its agent nearest the root.
+        told_by = {owner[down.order[0]]: -1}
+        for agent in down.order[1:]:
+            told_by.setdefault(owner[agent], owner[down.parent[agent]])
+        self._hears = [told_by[rank]] if told_by[rank] >= 0 else []
+        self._tells = [other for other, teller in told_by.items() if teller == rank]
+
+    def __call__(self, terms: NDArray) -> NDArray:
+        """(d,) the sum over all agents, from the local agents' (n, d) floats or integers."""
+        width, trade = terms.shape[1], self._transport.trade
+        rows = np.empty((self._n_rows, width), terms.dtype)
+        rows[: len(terms)] = terms
+        for heads, adder, sends, receives in self._stages:
+            rows[heads] = adder @ rows
+            arrivals = {rank: rows[places] for rank, places in receives.items()}
+            trade({rank: rows[places] for rank, places in sends.items()}, arrivals)
+            for rank, places in receives.items():
+                rows[places] = arrivals[rank]
+        total = rows[self._root or 0].copy()
+        trade({}, dict.fromkeys(self._hears, total))
+        trade(dict.fromkeys(self._tells, total), {})
+        return total
+
+
+def _runs(up: Tree, owner: list[int]) -> list[dict[int, list[int]]]:
+    """Per stage, {the top agent of a run: its terms in order}. A run needs earlier stages only."""
+    size, stage = [1] * len(owner), [0] * len(owner)
+    branches: list[list[int]] = [[] for _ in owner]
+    runs: dict[int, list[int]] = {}
+    for agent in reversed(up.order):
+        below = sorted(branches[agent], key=lambda child: -size[child])
+        joins = bool(below) and owner[below[0]] == owner[agent]
+        runs[agent] = runs.pop(below[0]) if joins else below[:1]
+        runs[agent] += [agent, *below[1:]]
+        waits = (stage[child] + (place > 0 or not joins) for place, child in enumerate(below))
+        stage[agent] = max(waits, default=0)
+        if up.parent[agent] >= 0:
+            size[up.parent[agent]] += size[agent]
+            branches[up.parent[agent]].append(agent)
+    stages: list[dict[int, list[int]]] = [{} for _ in range(max(stage) + 1)]
+    for head, terms in runs.items():
+        stages[stage[head]][head] = terms
+    return stages
