@@ -17,6 +17,11 @@ class Ranks:
     rank = 0
     size = 1
 
+    @property
+    def speaks(self) -> bool:
+        """Whether this process shows progress and warnings to its user."""
+        return self.rank == 0
+
     def gather(self, value: Value) -> list[Value]:
         """Every rank's `value`, on every rank. For what holds no reward."""
         return [value]
