@@ -1,4 +1,4 @@
-"""Finite multi-agent environments. Importing this package registers the `dgtd/` ids."""
+"""Multi-agent environments. Importing this package registers the `dgtd/` ids."""
 
 from dgtd_envs.env import FiniteMDPEnv
 from dgtd_envs.mdp import FiniteMDP

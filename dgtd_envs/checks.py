@@ -1,17 +1,20 @@
 """Argument checks shared by the environments and the learners."""
 
+from collections.abc import Iterable
 from numbers import Integral, Real
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+Sparse: TypeAlias = sparse.sparray | sparse.spmatrix
+
 MAX_TABLE_BYTES = 2 * 2**30
 ROW_SUM_TOLERANCE = 1e-6
 
 
-def whole_number(name: str, value: Any, minimum: int = 1) -> int:
+def whole_number(name: str, value: object, minimum: int = 1) -> int:
     """`value` as an int of at least `minimum`."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)  # people write 1e6
@@ -22,7 +25,7 @@ def whole_number(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
-def real_number(name: str, value: Any, low: float = -np.inf, high: float = np.inf) -> float:
+def real_number(name: str, value: object, low: float = -np.inf, high: float = np.inf) -> float:
     """`value` as a finite float from `low` to `high`, both included."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
@@ -31,25 +34,29 @@ def real_number(name: str, value: Any, low: float = -np.inf, high: float = np.in
     return float(value)
 
 
-def positive_number(name: str, value: Any) -> float:
+def positive_number(name: str, value: object) -> float:
     """`value` as a finite float above zero."""
-    if real_number(name, value) <= 0:
+    if (number := real_number(name, value)) <= 0:
         raise ValueError(f"{name} must be above 0, got {value}")
-    return float(value)
+    return number
 
 
-def one_of(name: str, value: Any, choices: Any) -> None:
+def one_of(name: str, value: object, choices: Iterable) -> None:
     """Refuse a `value` that is not among `choices`."""
     if not any(type(value) is type(choice) and value == choice for choice in choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
 
 
-def episodes_terminate(gamma: float, any_did: bool, steps: int) -> None:
-    """Refuse an undiscounted run in which no episode terminated."""
+def episodes_terminate(gamma: float, any_did: bool, steps: int, offer_end: bool = False) -> None:
+    """Refuse an undiscounted run in which no episode terminated.
+
+    `offer_end` is for callers that take `time_limit`, so that the message can name it.
+    """
     if gamma == 1 and not any_did:
+        other = ', or time_limit="end" to end the return at the time limit' if offer_end else ""
         raise ValueError(
             f"gamma = 1 needs episodes that terminate, and none did in {steps:,} steps (a time "
-            "limit does not count); use gamma < 1"
+            f"limit does not count); use gamma < 1{other}"
         )
 
 
@@ -62,10 +69,10 @@ def fits_in_memory(what: str, n_floats: int, remedy: str) -> None:
         )
 
 
-def float_array(name: str, value: Any) -> NDArray[np.float64]:
+def float_array(name: str, value: object) -> NDArray[np.float64]:
     """`value` as a float64 array, without a copy where it already is one."""
     try:
-        if not np.iscomplexobj(value):
+        if not np.iscomplexobj(value):  # type: ignore[arg-type]
             return np.asarray(value, dtype=np.float64)
     except (TypeError, ValueError):
         pass
@@ -74,7 +81,7 @@ def float_array(name: str, value: Any) -> NDArray[np.float64]:
     )
 
 
-def finite_array(name: str, value: Any) -> NDArray[np.float64]:
+def finite_array(name: str, value: object) -> NDArray[np.float64]:
     """`value` as a float64 array with no NaN or infinity."""
     array = float_array(name, value)
     if not np.isfinite(array).all():
@@ -83,7 +90,7 @@ def finite_array(name: str, value: Any) -> NDArray[np.float64]:
     return array
 
 
-def probabilities(name: str, value: Any) -> NDArray[np.float64]:
+def probabilities(name: str, value: object) -> NDArray[np.float64]:
     """A copy of `value` whose last axis sums to exactly 1."""
     array = finite_array(name, value)
     if array.ndim == 0 or array.size == 0:
@@ -93,7 +100,7 @@ def probabilities(name: str, value: Any) -> NDArray[np.float64]:
     return array / sums
 
 
-def probability_rows(name: str, matrix: Any) -> sparse.csr_array:
+def probability_rows(name: str, matrix: NDArray | Sparse) -> sparse.csr_array:
     """A CSR copy of the 2-D `matrix` whose rows sum to exactly 1."""
     rows = sparse.csr_array(matrix, dtype=np.float64, copy=True)
     rows.sum_duplicates()

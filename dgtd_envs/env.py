@@ -4,21 +4,16 @@ from collections import deque
 from collections.abc import Mapping
 from typing import Any
 
-import gymnasium
 import numpy as np
 from gymnasium import spaces
-from gymnasium.utils import seeding
 from numpy.typing import NDArray
-from pettingzoo import ParallelEnv
 
-from dgtd_envs import checks, rendering
-from dgtd_envs.mdp import FiniteMDP
-
-RENDER_MODES = ["ansi", "rgb_array", "human"]
-StepResult = tuple[dict, dict[str, float], dict[str, bool], dict[str, bool], dict[str, dict]]
+from dgtd_envs import rendering
+from dgtd_envs.base import BaseEnv, StepResult
+from dgtd_envs.mdp import FiniteMDP, Tables
 
 
-class FiniteMDPEnv(ParallelEnv):
+class FiniteMDPEnv(BaseEnv):
     """Agents `agent_0` to `agent_{N-1}` all observe the state, and each gets its own reward.
 
     Observations and `state()` are in `Discrete(S)`; agent i acts in `Discrete(A_i)`.
@@ -38,25 +33,20 @@ class FiniteMDPEnv(ParallelEnv):
         behavior: (N, S, A) behaviour policies of an off-policy task, or `None`.
     """
 
-    metadata = {"name": "FiniteMDP", "render_modes": RENDER_MODES, "render_fps": 4}  # noqa: RUF012
+    metadata = {**BaseEnv.metadata, "name": "FiniteMDP"}  # noqa: RUF012
 
     def __init__(
         self,
         mdp: FiniteMDP,
-        policies: Any = None,
+        policies: Tables | Mapping[str, Any] | None = None,
         *,
         max_cycles: int | None = 100_000,
         render_mode: str | None = None,
     ) -> None:
         if not isinstance(mdp, FiniteMDP):
             raise TypeError(f"mdp must be a FiniteMDP, got {type(mdp).__name__}")
-        checks.one_of("render_mode", render_mode, (None, *RENDER_MODES))
+        super().__init__(mdp.n_agents, max_cycles, render_mode)
         self.mdp = mdp
-        self.render_mode = render_mode
-        self.max_cycles = (
-            None if max_cycles is None else checks.whole_number("max_cycles", max_cycles)
-        )
-        self.possible_agents = [f"agent_{i}" for i in range(mdp.n_agents)]
         if isinstance(policies, Mapping):
             if set(policies) != set(self.possible_agents):
                 raise ValueError(
@@ -74,67 +64,31 @@ class FiniteMDPEnv(ParallelEnv):
             agent: spaces.Discrete(int(count))
             for agent, count in zip(self.possible_agents, mdp.n_actions, strict=True)
         }
-        self.agents: list[str] = []
-        self.np_random, _ = seeding.np_random()
-        self.cycles = 0
         self.current_state = -1
         self._recent_states: deque[int] = deque(maxlen=100)
-        self._last_rewards = np.zeros(mdp.n_agents)
 
-    def observation_space(self, agent: str) -> spaces.Space:
-        """`Discrete(S)`."""
-        return self.observation_spaces[agent]
-
-    def action_space(self, agent: str) -> spaces.Space:
-        """`Discrete(A_i)`."""
-        return self.action_spaces[agent]
-
-    def state(self) -> Any:
-        """The current state, an `np.int64`."""
+    def state(self) -> np.int64:  # type: ignore[override]
+        """The current state."""
         if self.current_state < 0:
             raise RuntimeError("call reset() before state()")
         return np.int64(self.current_state)
 
-    def reset(self, seed: int | None = None, options: dict | None = None) -> tuple[dict, dict]:
-        """Draw a start state. `seed` changes the trajectory, never the model."""
-        if seed is not None:
-            self.np_random, _ = seeding.np_random(seed)
-        self.agents = list(self.possible_agents)
-        self.cycles = 0
-        self.current_state = int(self.np_random.choice(self.mdp.n_states, p=self.mdp.initial))
-        self._recent_states.clear()
-        self._recent_states.append(self.current_state)
-        self._last_rewards = np.zeros(self.mdp.n_agents)
-        return dict.fromkeys(self.agents, self.state()), {agent: {} for agent in self.agents}
-
     def step(self, actions: Mapping[str, Any]) -> StepResult:
         """Apply one action per agent; a bad action raises before anything changes."""
-        if not self.agents:
-            raise RuntimeError("no episode is running; call reset() before step()")
+        self._require_episode()
         mdp, agents = self.mdp, self.agents
         chosen = np.array([self._checked_action(agent, actions) for agent in agents])
         outcome = int(mdp.strides @ chosen)
         column: Any = {"state": 0, "action": chosen, "outcome": outcome}[mdp.rewards_by]
-        self._last_rewards = mdp.rewards[np.arange(len(agents)), self.current_state, column]
+        rewards = mdp.rewards[np.arange(len(agents)), self.current_state, column]
         row = self.current_state * mdp.n_outcomes + outcome
         first, last = mdp.transitions.indptr[row : row + 2]
         move = first + np.searchsorted(mdp.cumulative[first:last], self.np_random.random(), "right")
         self.current_state = int(mdp.transitions.indices[move])
         self._recent_states.append(self.current_state)
-        self.cycles += 1
         terminated = bool(mdp.ends[move])
-        truncated = self.max_cycles is not None and self.cycles >= self.max_cycles
-        if terminated or truncated:
-            self.agents = []
-        if self.render_mode == "human":
-            self.render()
-        return (
-            dict.fromkeys(agents, self.state()),
-            dict(zip(agents, self._last_rewards.tolist(), strict=True)),
-            dict.fromkeys(agents, terminated),
-            dict.fromkeys(agents, truncated),
-            {agent: {} for agent in agents},
-        )
+        self._end_step(rewards, terminated)
+        return self._step_result(terminated)
 
     def _checked_action(self, agent: str, actions: Mapping[str, Any]) -> int:
         if agent not in actions:
@@ -145,17 +99,19 @@ class FiniteMDPEnv(ParallelEnv):
             )
         return int(actions[agent])
 
-    def render(self) -> Any:
-        """A string (`"ansi"`), an (H, W, 3) uint8 image (`"rgb_array"`), or `None`."""
-        if self.render_mode is None:
-            gymnasium.logger.warn("render() does nothing unless the env has a render_mode")
-            return None
-        title = f"{self.metadata['name']}, step {self.cycles}, state {self.state()}"
-        if self.render_mode == "rgb_array":
-            states = list(self._recent_states)
-            return rendering.image(title, states, self.mdp.n_states, self._last_rewards)
-        text = rendering.text(title, self._last_rewards)
-        if self.render_mode == "ansi":
-            return text
-        print(text)
-        return None
+    def _start(self) -> None:
+        self.current_state = int(self.np_random.choice(self.mdp.n_states, p=self.mdp.initial))
+        self._recent_states.clear()
+        self._recent_states.append(self.current_state)
+
+    def _observations(self) -> dict:
+        return dict.fromkeys(self.possible_agents, self.state())
+
+    def _title(self) -> str:
+        return f"{super()._title()}, state {self.state()}"
+
+    def _draw(self, axes: "rendering.Axes") -> None:
+        states = list(self._recent_states)
+        axes.plot(np.arange(1 - len(states), 1), states, marker="o", markersize=3)
+        axes.set(xlabel="steps ago", ylabel="state", ylim=(-0.5, self.mdp.n_states - 0.5))
+        axes.locator_params(integer=True)

@@ -3,13 +3,16 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from dgtd_envs import checks
+
+# One (S, A_i) table of probabilities per agent; `None` stands for uniform.
+Tables: TypeAlias = Sequence[ArrayLike | None] | NDArray
 
 
 class FiniteMDP:
@@ -49,7 +52,7 @@ class FiniteMDP:
 
     def __init__(
         self,
-        transitions: Any,
+        transitions: ArrayLike | checks.Sparse,
         rewards: ArrayLike,
         *,
         initial: ArrayLike | None = None,
@@ -60,10 +63,10 @@ class FiniteMDP:
         for name, table in (("transitions", transitions), ("rewards", rewards)):
             size = getattr(table, "size", 0)
             checks.fits_in_memory(name, size, "use sparse transitions or coupling='sum'")
-        if not sparse.issparse(transitions):
-            transitions = checks.finite_array("transitions", transitions)
-        shape = transitions.shape
-        flat = sparse.issparse(transitions) and len(shape) == 2
+        is_sparse = sparse.issparse(transitions)
+        moves: Any = transitions if is_sparse else checks.finite_array("transitions", transitions)
+        shape = moves.shape
+        flat = is_sparse and len(shape) == 2
         if len(shape) < 2 or 0 in shape or (shape[0] % shape[-1] if flat else shape[0] - shape[-1]):
             raise ValueError(
                 "transitions must have shape (S, S) or (S, A_1, .., A_N, S), or be sparse with "
@@ -81,7 +84,7 @@ class FiniteMDP:
         self._lay_out_actions(shape[1:-1], table.shape[2:], coupling)
         self.rewards = table.reshape(self.n_agents, self.n_states, -1).copy()
         self.transitions = checks.probability_rows(
-            "transitions", transitions.reshape((-1, self.n_states))
+            "transitions", moves.reshape((-1, self.n_states))
         )
         if self.transitions.shape[0] < self.n_states * self.n_outcomes:
             copies = self.n_outcomes  # the rewards need the joint action; the dynamics do not
@@ -169,7 +172,7 @@ class FiniteMDP:
         live = np.repeat(~self.terminal_states, self.n_outcomes).astype(float)
         return sparse.csr_array(sparse.diags_array(live) @ moves)
 
-    def policy_tables(self, policies: Any = None) -> NDArray[np.float64]:
+    def policy_tables(self, policies: Tables | None = None) -> NDArray[np.float64]:
         """One (N, S, A) array from N tables of shape (S, A_i); `None` stands for uniform."""
         if policies is None:
             policies = [None] * self.n_agents

@@ -1,36 +1,48 @@
 """The ids, in PettingZoo's two registries and in Gymnasium's."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import gymnasium
 import pettingzoo
 from pettingzoo.utils.conversions import parallel_to_aec
 
-from dgtd_envs.env import FiniteMDPEnv
+from dgtd_envs.base import BaseEnv
 from dgtd_envs.tasks.classics import Baird, BoyanChain, RandomWalk
 from dgtd_envs.tasks.commons import Commons
+from dgtd_envs.tasks.platoon import Platoon
 from dgtd_envs.tasks.random_models import Garnet, RandomChain
 from dgtd_envs.tasks.stock_trading import StockTrading
+from dgtd_envs.tasks.wireless_access import WirelessAccess
 from dgtd_envs.views import SeatEnv, TeamEnv
 
-TASKS: dict[str, type[FiniteMDPEnv]] = {
+TASKS: dict[str, Callable[..., BaseEnv]] = {
     f"dgtd/{task.__name__}-v0": task
-    for task in (StockTrading, RandomChain, Garnet, Commons, BoyanChain, RandomWalk, Baird)
+    for task in (
+        StockTrading,
+        RandomChain,
+        Garnet,
+        Commons,
+        BoyanChain,
+        RandomWalk,
+        Baird,
+        WirelessAccess,
+        Platoon,
+    )
 }
 
 
-def _make_aec(task_class: type[FiniteMDPEnv], /, **arguments: Any) -> pettingzoo.AECEnv:
+def _make_aec(task_class: Callable[..., BaseEnv], /, **arguments: object) -> pettingzoo.AECEnv:
     return parallel_to_aec(task_class(**arguments))
 
 
-def make_view(task: str, agent: int | str | None = None, **arguments: Any) -> gymnasium.Env:
+def make_view(task: str, agent: int | str | None = None, **arguments: object) -> gymnasium.Env:
     """The task as a Gymnasium env: the team, or the seat of `agent`."""
     env = TASKS[task](**arguments)
     return TeamEnv(env) if agent is None else SeatEnv(env, agent)
 
 
-make_view.metadata = FiniteMDPEnv.metadata  # type: ignore[attr-defined]  # gym.make reads it
+make_view.metadata = BaseEnv.metadata  # type: ignore[attr-defined]  # gym.make reads it
 
 
 def register() -> None:

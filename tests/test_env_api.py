@@ -40,7 +40,8 @@ def test_max_cycles(env_id):
 
 
 def test_rendering(env_id, capsys):
-    zoo.render_test(Module(env_id, **({"n_agents": 2})).env)
+    small = {"rows": 2, "columns": 2, "users_per_cell": 1} if "Wire" in env_id else {"n_agents": 2}
+    zoo.render_test(Module(env_id, **small).env)
     assert "step 1" in capsys.readouterr().out
 
 
@@ -62,5 +63,9 @@ def test_reset_seed_leaves_the_model_alone(env_id):
     first, second = (pettingzoo.make("parallel", env_id) for _ in range(2))
     first.reset(seed=1)
     second.reset(seed=2)
-    assert (first.mdp.transitions != second.mdp.transitions).nnz == 0
-    np.testing.assert_array_equal(first.mdp.rewards, second.mdp.rewards)
+    actions = {agent: first.action_space(agent).sample() for agent in first.agents}
+    outcomes = [(env.reset(seed=3), env.step(actions)) for env in (first, second)]
+    np.testing.assert_equal(*outcomes)
+    if hasattr(first, "mdp"):
+        assert (first.mdp.transitions != second.mdp.transitions).nnz == 0
+        np.testing.assert_array_equal(first.mdp.rewards, second.mdp.rewards)

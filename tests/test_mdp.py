@@ -1,7 +1,9 @@
 import itertools
+import tracemalloc
 
 import numpy as np
 import pytest
+from helpers import task
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
@@ -86,3 +88,13 @@ def test_a_bad_action_changes_nothing(action):
     with pytest.raises(ValueError, match="of agent_0 is outside"):
         env.step({"agent_0": action})
     assert (env.state(), env.np_random.bit_generator.state) == before
+
+
+def test_a_sparse_chain_of_100_000_states_stays_sparse():
+    tracemalloc.start()
+    env = task("RandomChain", n_states=100_000, n_agents=2, branching=1)
+    chain, _ = env.mdp.under(env.policies)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert (chain.nnz, chain[99_999, 0]) == (100_000, 1)
+    assert peak < 50e6

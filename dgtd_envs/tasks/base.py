@@ -1,19 +1,21 @@
 """What the registered tasks have in common."""
 
-from typing import Any
-
 import numpy as np
 
 from dgtd_envs import checks
 from dgtd_envs.env import FiniteMDPEnv
-from dgtd_envs.mdp import FiniteMDP
+from dgtd_envs.mdp import FiniteMDP, Tables
 
 
 class Task(FiniteMDPEnv):
     """A `FiniteMDPEnv` that builds its own model and is named after its class."""
 
     def __init__(
-        self, mdp: FiniteMDP, policies: Any, max_cycles: int | None, render_mode: str | None
+        self,
+        mdp: FiniteMDP,
+        policies: Tables | None,
+        max_cycles: int | None,
+        render_mode: str | None,
     ) -> None:
         super().__init__(mdp, policies, max_cycles=max_cycles, render_mode=render_mode)
         self.metadata = {**self.metadata, "name": type(self).__name__}

@@ -1,0 +1,96 @@
+"""Agents on a graph, each of whom observes only its own part of the state."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import ArrayLike, NDArray
+
+from dgtd_envs.base import BaseEnv, StepResult
+
+
+class NetworkedEnv(BaseEnv):
+    """A ParallelEnv that is stepped with array operations, in time linear in its N agents.
+
+    `observe`, `fixed_actions` and `advance` are the same env without the dicts.
+
+    Attributes:
+        graph: Who affects whom: a networkx graph whose nodes are the agents.
+        fixed_policies: By agent, a function from its observation to its action, or to the
+            probabilities of its actions.
+    """
+
+    graph: nx.Graph
+    fixed_policies: dict[str, Callable[[NDArray], NDArray]]
+    state_space: spaces.Space
+    _state: NDArray | None = None  # (N, k)
+
+    def state(self) -> NDArray:
+        """The joint state: each agent's part in turn, in one flat array."""
+        return self._parts().flatten()
+
+    @abstractmethod
+    def observe(self) -> NDArray:
+        """(N, d) every agent's observation."""
+
+    @abstractmethod
+    def fixed_actions(self, rng: np.random.Generator | None = None) -> NDArray:
+        """The fixed policies' actions now, a row per agent; without `rng`, the most likely."""
+
+    def step(self, actions: Mapping[str, Any]) -> StepResult:
+        """Apply one action per agent; a bad action raises before anything changes."""
+        self._require_episode()
+        try:
+            rows = [actions[agent] for agent in self.agents]
+        except KeyError as error:
+            raise ValueError(f"actions has no entry for {error.args[0]}") from None
+        self.advance(rows)
+        return self._step_result(terminated=False)
+
+    def advance(self, actions: ArrayLike) -> NDArray[np.float64]:
+        """Apply N actions, and return the (N,) rewards. `agents` is empty once time is up."""
+        self._require_episode()
+        self._end_step(self._move(self._checked(actions)), terminated=False)
+        return self._last_rewards
+
+    @abstractmethod
+    def _allows(self, actions: NDArray[np.float64]) -> NDArray[np.bool_]:
+        """(N,) whether each agent's action is one that it can take."""
+
+    @abstractmethod
+    def _move(self, actions: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Apply (N,) checked actions to the state, and return the (N,) rewards."""
+
+    def _parts(self) -> NDArray:
+        if self._state is None:
+            raise RuntimeError("call reset() first")
+        return self._state
+
+    def _observations(self) -> dict:
+        return dict(zip(self.possible_agents, self.observe(), strict=True))
+
+    def _checked(self, actions: Any) -> NDArray[np.float64]:  # noqa: ANN401  # unchecked input
+        agents = self.agents
+        if len(actions) != len(agents):
+            raise ValueError(f"actions must hold {len(agents)} actions, got {len(actions)}")
+        numbers = _numbers(actions, len(agents))
+        if np.isnan(numbers).any():  # find whose it is, or mend a mix of shapes
+            numbers = np.concatenate([_numbers(action, 1) for action in actions])
+        allowed = self._allows(numbers)
+        if not allowed.all():
+            i = int(allowed.argmin())
+            raise ValueError(
+                f"action {actions[i]!r} of {agents[i]} is outside {self.action_spaces[agents[i]]}"
+            )
+        return numbers
+
+
+def _numbers(value: ArrayLike, count: int) -> NDArray[np.float64]:
+    """`value` as `count` floats, which are NaN if it is anything else."""
+    try:
+        return np.asarray(value).astype(np.float64, casting="same_kind").reshape(count)
+    except (TypeError, ValueError):
+        return np.full(count, np.nan)
