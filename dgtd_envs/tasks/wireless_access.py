@@ -126,8 +126,10 @@ class WirelessAccess(NetworkedEnv):
             ends = np.c_[users[:, user], points[:, self._sent_to[user]]]
             axes.plot(*ends, color="C2" if self._last_rewards[user] else "C3", zorder=2)
         size = 1500 / len(packets)
-        axes.scatter(*users, size, packets, cmap="Blues", vmin=0, vmax=2, ec="0.3", zorder=3)
-        axes.scatter(*points, 1.5 * size, "black", marker="^", zorder=3)
+        axes.scatter(
+            users[0], users[1], size, 2 - packets, cmap="gray", clim=(0, 2), ec="0.3", zorder=3
+        )
+        axes.scatter(points[0], points[1], 1.5 * size, "C0", marker="^", zorder=3)
         axes.set(xticks=range(self.columns + 1), yticks=range(self.rows + 1))
         axes.set(xlim=(0, self.columns), ylim=(self.rows, 0))
         axes.set_xlabel("darker: more packets; green: delivered; red: lost")
