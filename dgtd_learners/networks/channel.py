@@ -9,7 +9,12 @@ from numpy.typing import NDArray
 from dgtd_learners.aliases import Floats
 from dgtd_learners.networks.network import Network, ranks_of, union
 from dgtd_learners.networks.timetable import Timetable
-from dgtd_learners.networks.tree import TreeSum, spanning_trees
+from dgtd_learners.networks.tree import Transport, TreeSum, spanning_trees
+
+_TWO_AGENTS = (
+    "Two agents have no privacy: each can subtract its own term from the sum. Masks hide a reward "
+    "only among three or more."
+)
 
 
 class Channel:
@@ -29,8 +34,6 @@ class Channel:
 
     def __init__(self, network: Network) -> None:
         self.network, self.ranks, self.secure = network, ranks_of(network), network.secure
-        if network.secure:
-            raise NotImplementedError("masked sums")
         links = union(network.graph)
         self.n_agents: int = links.shape[0]
         self.agents = self.ranks.own_agents(self.n_agents)
@@ -38,10 +41,21 @@ class Channel:
         self.notes: list[str] = []
         up, down = spanning_trees(links)
         held = np.diff(self.ranks.block_starts(self.n_agents))
-        self._sum = TreeSum(up, down, np.repeat(range(len(held)), held).tolist(), self.ranks)
         self._timetable = Timetable(network, up, down)
-        senders = up.order[1:] + [down.parent[agent] for agent in down.order[1:]]
-        self._messages = sum(sender in self.agents for sender in senders)
+        upward = [agent for agent in up.order[1:] if agent in self.agents]
+        downward = sum(parent in self.agents for parent in down.parent)
+        self._messages = len(upward) + downward
+        transport: Transport = self.ranks
+        if self.secure:
+            from dgtd_learners.networks import masks
+
+            self._masks = masks.Masks(self.ranks, self.agents, self.n_agents)
+            transport = masks.Carrying(self.ranks)
+            # Before the first step, each branch's public keys go up, and all of them come down.
+            keys = int(np.array(up.sizes())[upward].sum()) + downward * self.n_agents
+            self.counters += (self._timetable.on_sound_links, masks.KEY_FLOATS * keys)
+            self.notes += [_TWO_AGENTS] * (self.n_agents == 2)
+        self._sum = TreeSum(up, down, np.repeat(range(len(held)), held).tolist(), transport)
 
     @property
     def rounds(self) -> int:
@@ -63,12 +77,18 @@ class Channel:
         if values.ndim != 2 or len(values) != len(self.agents):
             raise ValueError(f"values must have shape ({len(self.agents)}, d), got {values.shape}")
         self.ranks.require_in_step(int(step), values.shape[1])
-        rounds = self._timetable.rounds(int(step), int(patience))
-        if rounds is None:
-            return None
-        total = self._sum(values)
-        self.counters += (rounds, self._messages * len(total))
-        return np.repeat(total[None] / self.n_agents, len(values), axis=0)
+        offset = int(step) - self.rounds
+
+        def add(terms: NDArray) -> NDArray | None:
+            rounds = self._timetable.rounds(offset + self.rounds, int(patience))
+            if rounds is None:
+                return None
+            floats = terms.shape[1] // 2 if self.secure else terms.shape[1]  # two limbs a float
+            self.counters += (rounds, self._messages * floats)
+            return self._sum(terms)
+
+        total = self._masks.total(values, add) if self.secure else add(values)
+        return None if total is None else np.repeat(total[None] / self.n_agents, len(values), 0)
 
     def cut_off(self, step: int, patience: int) -> list[int]:
         """The agents for whose links `mean` gives None."""

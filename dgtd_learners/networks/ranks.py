@@ -29,6 +29,10 @@ class Ranks:
     def trade(self, outgoing: Mapping[int, NDArray], incoming: Mapping[int, NDArray]) -> None:
         """Send to, and fill from, the ranks that are the keys: none, in a single process."""
 
+    def secret_with(self, agent: int) -> bytes:
+        """What only this process and `agent` know, to bind their masks. One owner needs none."""
+        return b""
+
     def swapper(self, sends: Mapping[int, NDArray], receives: Mapping[int, NDArray]) -> Callable:
         """A function that trades the given buffers with the ranks that are their keys."""
         raise RuntimeError("a single process has no other ranks to trade with")

@@ -27,7 +27,7 @@ class Timetable:
     def __init__(self, network: Network, up: Tree, down: Tree) -> None:
         self._network, self._seed = network, network.link_seed
         self._n_agents = len(up.order)
-        self._on_sound_links = max(up.depths()) + max(down.depths())
+        self.on_sound_links = max(up.depths()) + max(down.depths())
         self._messages: list[tuple[int, int, int, list[bool]]] = []
         if network.changing and self._n_agents > 1:
             ends = [(agent, up.parent[agent]) for agent in up.order[:0:-1]]
@@ -45,7 +45,7 @@ class Timetable:
     def rounds(self, step: int, patience: int) -> int | None:
         """The rounds of a sum that starts at `step`; None if a message waits over `patience`."""
         if not self._messages:
-            return self._on_sound_links
+            return self.on_sound_links
         end, stuck = self._follow(step, patience)
         return None if stuck else end - step
 

@@ -33,6 +33,13 @@ class Tree(NamedTuple):
             depth[agent] = depth[self.parent[agent]] + 1
         return depth
 
+    def sizes(self) -> list[int]:
+        """The number of agents in each agent's branch, itself included."""
+        size = [1] * len(self.order)
+        for agent in self.order[:0:-1]:
+            size[self.parent[agent]] += size[agent]
+        return size
+
 
 def _breadth_first(links: sparse.csr_array, root: int) -> Tree:
     order, parent = csgraph.breadth_first_order(links, root)
@@ -122,7 +129,7 @@ class TreeSum:
 
 def _runs(up: Tree, owner: list[int]) -> list[dict[int, list[int]]]:
     """Per stage, {the top agent of a run: its terms in order}. A run needs earlier stages only."""
-    size, stage = [1] * len(owner), [0] * len(owner)
+    size, stage = up.sizes(), [0] * len(owner)
     branches: list[list[int]] = [[] for _ in owner]
     runs: dict[int, list[int]] = {}
     for agent in reversed(up.order):
@@ -133,7 +140,6 @@ def _runs(up: Tree, owner: list[int]) -> list[dict[int, list[int]]]:
         waits = (stage[child] + (place > 0 or not joins) for place, child in enumerate(below))
         stage[agent] = max(waits, default=0)
         if up.parent[agent] >= 0:
-            size[up.parent[agent]] += size[agent]
             branches[up.parent[agent]].append(agent)
     stages: list[dict[int, list[int]]] = [{} for _ in range(max(stage) + 1)]
     for head, terms in runs.items():
