@@ -28,10 +28,9 @@ def team_ending(env: ParallelEnv, terminations: Mapping, truncations: Mapping) -
 
 def action_mask(observation: Any, info: Any) -> Any:
     """The mask of legal actions, from either place where PettingZoo puts one, or `None`."""
-    for holder in (observation, info):
-        if isinstance(holder, dict | Mapping) and "action_mask" in holder:
-            return holder["action_mask"]
-    return None
+    if hasattr(observation, "keys") and "action_mask" in observation:
+        return observation["action_mask"]
+    return info.get("action_mask") if info else None
 
 
 def blank(space: spaces.Space) -> Any:

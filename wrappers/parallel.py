@@ -9,7 +9,7 @@ from pettingzoo.utils import BaseParallelWrapper
 
 from dgtd_envs.views import action_mask, team_ending
 from dgtd_learners.collection.collect import collect
-from dgtd_learners.collection.stepping import joint_state
+from dgtd_learners.collection.parallel import joint_state
 from dgtd_learners.environments.describe import describe
 from dgtd_learners.features.maps import FeatureMap
 from dgtd_learners.transitions import Transitions

@@ -2,10 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from dgtd_learners.aliases import Content
 
 
 class Experience(NamedTuple):
@@ -45,10 +47,10 @@ class Source(ABC):
         """From now on, restart episode k = 0, 1, ... after `limit_of(k)` steps, if it can."""
         return
 
-    def position(self) -> dict[str, Any] | None:
+    def position(self) -> Content | None:
         """What `resume` needs in order to go on exactly, if that is possible."""
         return None
 
-    def resume(self, position: dict[str, Any]) -> None:
+    def resume(self, position: Content) -> None:
         """Go on from `position`."""
         raise NotImplementedError

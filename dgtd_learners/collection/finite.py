@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dgtd_learners.aliases import Content
 from dgtd_learners.collection.experience import Experience, Source
 from dgtd_learners.environments.models import Inside
 from dgtd_learners.kernels import chain
@@ -22,15 +23,21 @@ class FiniteSource(Source):
         sampling: One trajectory for all ("shared"), one each ("private"), or for each a fresh
             draw from the stationary distribution at every step ("independent").
         rng: The generator.
+        paired: Draw for every agent, so that other policies would get the same random numbers.
     """
 
     compiled = True
 
     def __init__(
-        self, inside: Inside, agents: range, sampling: str, rng: np.random.Generator
+        self,
+        inside: Inside,
+        agents: range,
+        sampling: str,
+        rng: np.random.Generator,
+        paired: bool = False,
     ) -> None:
         self._inside, self._mdp, self._rng = inside, inside.env.mdp, rng
-        self._sampling, self._local = sampling, agents
+        self._sampling, self._local, self._paired = sampling, agents, paired
         self._rewarded = agents
         if inside.view != "agents":
             seat = inside.view
@@ -79,7 +86,8 @@ class FiniteSource(Source):
     def floats_per_step(self) -> int:
         """About how much memory a step takes."""
         streams = self._mdp.n_agents if self._private else 1
-        return self._mdp.n_agents + 2 * streams * (2 + len(self._deciders))
+        drawn = self._mdp.n_agents if self._paired else len(self._deciders)
+        return self._mdp.n_agents + 2 * streams * (2 + drawn)
 
     def draw(self, steps: int) -> Experience:
         """The next steps. How they are cut into calls changes nothing."""
@@ -89,9 +97,10 @@ class FiniteSource(Source):
         """The next steps, and the (T, N) joint actions of a shared trajectory."""
         shape, deciders = (steps, len(self._position)), len(self._deciders)
         # Every rank draws for all agents, so the split into ranks changes no trajectory.
-        uniforms = self._rng.random(
-            (steps, self._mdp.n_agents if self._private else 1, 2 + deciders)
-        )
+        width = 2 + (self._mdp.n_agents if self._paired else deciders)
+        uniforms = self._rng.random((steps, self._mdp.n_agents if self._private else 1, width))
+        if self._paired:
+            uniforms = uniforms.take(np.r_[0, 1, 2 + self._deciders], axis=2)
         if self._private:
             uniforms = np.ascontiguousarray(uniforms[:, self._local.start : self._local.stop])
         out = chain.Steps(
@@ -127,11 +136,11 @@ class FiniteSource(Source):
         states = np.flatnonzero(self._mdp.initial)
         return states[:, None].astype(np.float64), self._mdp.initial[states]
 
-    def position(self) -> dict[str, Any]:
+    def position(self) -> Content:
         """The generator's state and each stream's place."""
         return {"generator": self._rng.bit_generator.state, "streams": self._position}
 
-    def resume(self, position: dict[str, Any]) -> None:
+    def resume(self, position: Content) -> None:
         """Go on from `position`."""
         self._rng.bit_generator.state = position["generator"]
         self._position[:] = position["streams"]

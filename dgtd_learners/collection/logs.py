@@ -1,51 +1,58 @@
 """Experience from a Minari dataset."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dgtd_learners.aliases import Content, Floats
 from dgtd_learners.collection.stepping import Stepper
 from dgtd_learners.collection.vectors import unbatched
+from dgtd_learners.environments.signals import as_reward
 
 
 class MinariStepper(Stepper):
-    """Replays the episodes in order. Each "step" adds a whole episode."""
+    """Replays the episodes in order, a whole one at a time."""
 
     _episode = 0
 
-    def _reset(self) -> None:
-        self._state = self._episode
+    def limit_episodes(self, limit_of: Callable[[int], int]) -> None:
+        """A log's episodes are as they are."""
 
-    def _step(self) -> None:
-        episode, agent = self._env[self._episode], self._rewarded[0]
+    def _reset(self, seed: int | None) -> None:
+        """There is no env to reset."""
+
+    def _advance(self, steps: int) -> None:
+        episode, (agent,) = self._env[self._episode], self._actors
         self._episode += 1
         length = len(episode.rewards)
         seen = unbatched(self._env.observation_space, episode.observations, length + 1)
         actions = unbatched(self._env.action_space, episode.actions, length)
         codes = [self._encode(observation) for observation in seen]
         self._starts.append(codes[0])
+        masks = (episode.infos or {}).get("action_mask")
         for t in range(length):
             ratio = 1.0
             if self._acting.behavior is not None:
-                _, ratio = self._acting.choose(
-                    agent, seen[t], self._mask(seen[t], None), actions[t]
-                )
-            flags = episode.terminations[t], episode.truncations[t] or t == length - 1
-            self._rows.append((codes[t], codes[t + 1], episode.rewards[t], *flags, ratio, 0))
+                info = {} if masks is None else {"action_mask": masks[t]}
+                mask = self._environment.mask_of(seen[t], info)
+                _, ratio = self._acting.choose(agent, seen[t], mask, actions[t])
+            flags = episode.terminations[t], episode.truncations[t] or t == length - 1, False
+            reward = as_reward(episode.rewards[t])
+            self._rows.append((codes[t], codes[t + 1], reward, *flags, 0, ratio, 0, ()))
+        self._end()
 
-    def start_states(self, count: int) -> tuple[NDArray, None]:
+    def start_states(self, count: int) -> tuple[Floats, None]:
         """None in advance: the log's own come with its episodes."""
         return np.zeros((0, 0)), None
 
-    def position(self) -> dict[str, Any]:
+    def position(self) -> Content:
         """The next episode, and the steps left over from the one before."""
         return {"episode": self._episode, "left_over": len(self._rows)}
 
-    def resume(self, position: dict[str, Any]) -> None:
+    def resume(self, position: Content) -> None:
         """Go on from `position`."""
         self._episode = position["episode"]
         if position["left_over"]:
             self._episode -= 1
-            self._step()
+            self._advance(1)
             self._rows[:], self._starts = self._rows[-position["left_over"] :], []

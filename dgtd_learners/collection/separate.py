@@ -1,99 +1,104 @@
 """One simulator per agent: the second scenario of Lee, Yoon and Hovakimyan (2018)."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dgtd_learners.aliases import AgentID, Content, Floats
 from dgtd_learners.collection.experience import Experience, Source
-from dgtd_learners.environments.describe import Environment, describe
+from dgtd_learners.environments.describe import Environment, OneEnv, describe
 from dgtd_learners.fingerprint import fingerprint
-from dgtd_learners.policies.actors import normalised
+from dgtd_learners.networks.ranks import Ranks
+from dgtd_learners.policies.actors import PolicyLike, normalised
+
+_PER_AGENT = ("states", "next_states", "terminated", "truncated", "ratios", "limits", "cut")
 
 
-def separate_environments(
-    envs: Sequence, policy: Any, behavior: Any
-) -> tuple[list, list[Environment], list]:
-    """The agents' names, their environments, and the (policy, behavior) to run in each.
-
-    In a single-agent simulator an agent runs its own policy. In a multi-agent one it runs the
-    whole team's, and sees the reward of its own seat.
-    """
+def local_simulators(
+    envs: Sequence[OneEnv], ranks: Ranks, observations: bool
+) -> tuple[list[AgentID], list[Environment]]:
+    """The names of all agents, and the simulators of this rank's. The others are not touched."""
     if not envs:
         raise ValueError("env is an empty list; give one simulator per agent")
-    environments = [describe(env) for env in envs]
-    if len(
-        {id(getattr(environment.env, "unwrapped", environment.env)) for environment in environments}
-    ) < len(environments):
+    built = [id(getattr(env, "unwrapped", env)) for env in envs if hasattr(env, "step")]
+    if len(set(built)) < len(built):
         raise ValueError("env lists the same object twice; each agent needs a simulator of its own")
-    first = environments[0]
-    for index, environment in enumerate(environments):
-        if environment.kind not in ("gym", "parallel"):
+    local = [describe(envs[i], observations) for i in ranks.own_agents(len(envs))]
+    own = [(each.kind, fingerprint(vars(each.layout)), each.agents) for each in local]
+    everyone = [facts for part in ranks.gather(own) for facts in part]
+    _, first_layout, first_agents = everyone[0]
+    for index, (kind, layout, agents) in enumerate(everyone):
+        if kind not in ("gym", "parallel"):
             raise TypeError(f"env[{index}] must be a Gymnasium env or a PettingZoo env")
-        if fingerprint(vars(environment.layout)) != fingerprint(vars(first.layout)):
+        if layout != first_layout:
             raise ValueError(f"env[{index}] has other states than env[0]; they must share a space")
-        if environment.agents != first.agents or len(environment.agents) not in (
-            1,
-            len(environments),
-        ):
+        if agents != first_agents or len(agents) not in (1, len(envs)):
             raise ValueError(
-                f"env[{index}] has {len(environment.agents)} agents; in a list of {len(envs)} envs, "
-                f"all must have 1 or all must have {len(environments)}"
+                f"env[{index}] has {len(agents)} agents; in a list of {len(envs)} envs, "
+                f"all must have 1 or all must have {len(envs)}"
             )
-    pair = [
-        given if isinstance(given, Mapping) else normalised(given) for given in (policy, behavior)
-    ]
-    if len(first.agents) > 1:
-        return first.agents, environments, [pair] * len(environments)
-    agents = [f"agent_{i}" for i in range(len(environments))]
-    for role, given in zip(("policy", "behavior"), pair, strict=True):
-        if isinstance(given, Mapping) and set(given) not in (set(agents), set(range(len(agents)))):
-            raise ValueError(
-                f"{role} must have the keys agent_0 to {agents[-1]}, got {list(given)}"
-            )
-    own = [
-        [given.get(agent, given.get(i)) if isinstance(given, Mapping) else given for given in pair]
-        for i, agent in enumerate(agents)
-    ]
-    return agents, environments, own
+    numbered: list[AgentID] = [f"agent_{i}" for i in range(len(envs))]
+    return first_agents if len(first_agents) > 1 else numbered, local
+
+
+def local_policies(
+    role: str, given: PolicyLike, agents: Sequence[AgentID], local: range, whole_team: bool
+) -> list[PolicyLike]:
+    """What runs in each local simulator: the agent's own policy, or in a team's env everyone's."""
+    if not isinstance(given, Mapping):
+        return [normalised(given)] * len(local)
+    if whole_team:
+        return [given] * len(local)
+    if set(given) not in (set(agents), set(range(len(agents)))):
+        raise ValueError(f"{role} must have the keys agent_0 to {agents[-1]}, got {list(given)}")
+    return [given.get(agents[i], given.get(i)) for i in local]
 
 
 class SeparateSources(Source):
-    """Steps the simulators of this process's `agents` side by side."""
+    """Steps the simulators of this process's agents side by side.
 
-    def __init__(self, sources: Sequence[Source], agents: range) -> None:
-        self._all, self._local = sources, sources[agents.start : agents.stop]
+    Args:
+        sources: Those simulators.
+        n_agents: The number of simulators on all ranks.
+        weighted: Whether any of them knows its start probabilities.
+    """
+
+    def __init__(self, sources: Sequence[Source], n_agents: int, weighted: bool) -> None:
+        self._sources, self._n_agents, self._weighted = sources, n_agents, weighted
+
+    def limit_episodes(self, limit_of: Callable[[int], int]) -> None:
+        """Each simulator counts its own episodes."""
+        for source in self._sources:
+            source.limit_episodes(limit_of)
 
     def draw(self, steps: int) -> Experience:
         """The next steps of each local agent."""
-        parts = [source.draw(steps) for source in self._local]
-
-        def stacked(name: str) -> Any:
+        parts = [source.draw(steps) for source in self._sources]
+        stacked: dict = dict.fromkeys(_PER_AGENT)
+        for name in _PER_AGENT:
             arrays = [getattr(part, name) for part in parts]
-            return None if arrays[0] is None else np.stack(arrays, axis=1)
+            if all(array is not None for array in arrays):
+                stacked[name] = np.stack(arrays, axis=1)
+        rewards = np.hstack([part.rewards for part in parts])
+        return Experience(**stacked, rewards=rewards, copies=None, starts=None)
 
-        columns = ("states", "next_states", "terminated", "truncated", "ratios")
-        rewards = stacked("rewards")[:, :, 0]
-        return Experience(
-            **{c: stacked(c) for c in columns}, rewards=rewards, copies=None, starts=None
-        )
+    def start_states(self, count: int) -> tuple[Floats, Floats | None]:
+        """This rank's part of the start states. Over all ranks, each simulator has equal weight."""
+        share = -(-count // self._n_agents)
+        parts = [source.start_states(share) for source in self._sources]
+        if not self._weighted:
+            return np.vstack(
+                [np.resize(codes, (share, codes.shape[1])) for codes, _ in parts]
+            ), None
+        chances = [np.full(len(codes), 1 / len(codes)) if p is None else p for codes, p in parts]
+        return np.vstack([codes for codes, _ in parts]), np.concatenate(chances) / self._n_agents
 
-    def start_states(self, count: int) -> tuple[NDArray, NDArray[np.float64] | None]:
-        """Start states, in which each simulator has the same share."""
-        parts = [source.start_states(-(-count // len(self._all))) for source in self._all]
-        states = np.concatenate([codes for codes, _ in parts])
-        if all(chances is None for _, chances in parts):
-            return states, None
-        shares = [np.full(len(codes), 1 / len(codes)) if p is None else p for codes, p in parts]
-        return states, np.concatenate(shares) / len(parts)
-
-    def position(self) -> dict[str, Any] | None:
+    def position(self) -> Content | None:
         """Each simulator's position, if all have one."""
-        positions = [source.position() for source in self._local]
+        positions = [source.position() for source in self._sources]
         return None if None in positions else {"each": positions}
 
-    def resume(self, position: dict[str, Any]) -> None:
+    def resume(self, position: Content) -> None:
         """Go on from `position`."""
-        for source, place in zip(self._local, position["each"], strict=True):
+        for source, place in zip(self._sources, position["each"], strict=True):
             source.resume(place)

@@ -1,66 +1,75 @@
 """The envs and policies of a run, checked against each other."""
 
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dgtd_envs import checks
+from dgtd_learners.aliases import AgentID, Content
+from dgtd_learners.collection.acting import Acting
 from dgtd_learners.collection.experience import Source
 from dgtd_learners.collection.finite import SAMPLINGS, FiniteSource
-from dgtd_learners.collection.logs import MinariStepper
-from dgtd_learners.collection.separate import SeparateSources, separate_environments
-from dgtd_learners.collection.stepping import Acting, Encoder, GymStepper, ParallelStepper
-from dgtd_learners.collection.vectors import SB3Stepper, VectorStepper
+from dgtd_learners.collection.separate import SeparateSources, local_policies, local_simulators
+from dgtd_learners.collection.steppers import STEPPERS
+from dgtd_learners.collection.stepping import Encoder
 from dgtd_learners.environments import identity
-from dgtd_learners.environments.describe import Environment, describe
-from dgtd_learners.environments.team_policy import team_policies
+from dgtd_learners.environments.describe import EnvLike, describe
+from dgtd_learners.environments.team_policy import TeamPolicy, team_policies
+from dgtd_learners.environments.wrapping import borrow
 from dgtd_learners.fingerprint import fingerprint
 from dgtd_learners.networks.ranks import Ranks
+from dgtd_learners.policies.actors import PolicyLike
+from dgtd_learners.policies.base import Actor
 from dgtd_learners.solutions.exact import has_model
-
-_STEPPERS = {
-    "parallel": ParallelStepper,
-    "gym": GymStepper,
-    "vector": VectorStepper,
-    "sb3": SB3Stepper,
-    "minari": MinariStepper,
-}
 
 
 @dataclass(frozen=True)
 class Setup:
     """The arguments of `evaluate` that say what data to collect."""
 
-    policy: Any = None
-    behavior: Any = None
+    policy: PolicyLike = None
+    behavior: PolicyLike = None
     features: Any = None
     sampling: str = "shared"
     deterministic: bool = False
     seed: int = 0
     paired: bool = False  # episode k's reset and random numbers depend on the seed and k alone
+    observations: bool = False  # the state is the joined observations, even if there is `state()`
 
 
 class Simulation:
     """An env, or a list with a simulator for each agent, and the policies that act in it."""
 
-    def __init__(self, env: Any, setup: Setup, ranks: Ranks) -> None:
+    def __init__(self, env: EnvLike, setup: Setup, ranks: Ranks) -> None:
         checks.one_of("sampling", setup.sampling, SAMPLINGS)
         checks.one_of("deterministic", setup.deterministic, (False, True))
-        self._setup, self._made = setup, isinstance(env, str)
+        self._setup, self._ranks, self._undo = setup, ranks, ExitStack()
         self.available: int | None = None
         self.notes: list[str] = []  # doubts about the env or the policies, for the warnings
         self.separate = isinstance(env, list | tuple)
-        if self.separate:
-            self.agents, self._environments, policies = separate_environments(
-                env, setup.policy, setup.behavior
-            )
+        if isinstance(env, list | tuple):
+            self.agents, self._environments = local_simulators(env, ranks, setup.observations)
+            self.local = ranks.own_agents(len(env))
+            given = env[self.local.start : self.local.stop]
+            team = self.agents, self.local, len(self._environments[0].agents) > 1
+            targets = local_policies("policy", setup.policy, *team)
+            behaviors = local_policies("behavior", setup.behavior, *team)
+            policies = list(zip(targets, behaviors, strict=True))
         else:
-            self._environments = [describe(env)]
+            given, self._environments = [env], [describe(env, setup.observations)]
             self.agents, policies = self._environments[0].agents, [(setup.policy, setup.behavior)]
+            self.local = ranks.own_agents(len(self.agents))
+        for source, each in zip(given, self._environments, strict=True):
+            if isinstance(source, str):
+                self._undo.callback(each.env.close)
+        self._weighted = any(
+            self._of_all([each.known_start is not None for each in self._environments])
+        )
         self.environment = environment = self._environments[0]
         self.copies = getattr(environment.env, "num_envs", 1)
-        self.name = env if isinstance(env, str) else environment.name
+        self.name = env if isinstance(env, str) else self._of_all([environment.name])[0]
         if environment.kind == "minari":
             if (setup.policy is None) != (setup.behavior is None):
                 raise ValueError(
@@ -82,7 +91,6 @@ class Simulation:
                 f"sampling={setup.sampling!r} needs one of our finite envs, unwrapped, and "
                 "policies that are not functions; otherwise pass a list with one env per agent"
             )
-        self.local = ranks.own_agents(len(self.agents))
         self.private = self.separate or (setup.sampling != "shared" and len(self.agents) > 1)
         self.wanted_features = (
             environment.task_features if setup.features is None else setup.features
@@ -92,16 +100,21 @@ class Simulation:
             environment.inside.env.initial_weights if environment.inside and own_features else None
         )
 
-    def identity(self) -> dict[str, Any]:
-        """Digests of the env, the policies and the features."""
+    def _of_all(self, own: list) -> list:
+        """An item for each simulator on any rank, from those of the local ones."""
+        return [item for part in self._ranks.gather(own) for item in part] if self.separate else own
+
+    def identity(self) -> Content:
+        """Digests of the env, the policies and the features. All ranks must ask together."""
+        own = [
+            (identity.of_environment(environment), *map(identity.of_team, teams))
+            for environment, teams in zip(self._environments, self.team_policies, strict=True)
+        ]
+        envs, targets, behaviors = zip(*self._of_all(own), strict=True)
         return {
-            "env": fingerprint(
-                [identity.of_environment(environment) for environment in self._environments]
-            ),
-            "policy": fingerprint([identity.of_team(target) for target, _ in self.team_policies]),
-            "behavior": fingerprint(
-                [identity.of_team(behavior) for _, behavior in self.team_policies]
-            ),
+            "env": fingerprint(envs),
+            "policy": fingerprint(targets),
+            "behavior": fingerprint(behaviors),
             "features": identity.of_value(self.wanted_features),
             "sampling": self._setup.sampling,
             "deterministic": self._setup.deterministic,
@@ -116,34 +129,42 @@ class Simulation:
 
     def close(self) -> None:
         """Leave the user's env and models as they were found, and close an env that we made."""
-        if self._made:
-            self.environment.env.close()
+        self._undo.close()
 
     def open(self, encode: Encoder, done: int) -> Source:
         """The source of steps, for a run that has already taken `done` of them."""
         # A run that resumes at a new episode must not replay the random numbers of its start.
-        seeds = np.random.SeedSequence([self._setup.seed, done]).spawn(len(self._environments))
-        generators = [np.random.default_rng(seed) for seed in seeds]
-        if self.compiled:
-            assert self.environment.inside is not None
-            target, behavior = self.team_policies[0]
-            finite = FiniteSource(
-                self.environment.inside, self.local, self._setup.sampling, generators[0]
-            )
-            finite.follow(target.tables(), behavior.tables() if behavior else None)
-            return finite
-        steppers = []
-        for i, (environment, rng) in enumerate(zip(self._environments, generators, strict=True)):
-            target, behavior = self.team_policies[i]
-            acting = Acting(target.actors(), behavior.actors() if behavior else None, rng)
-            rewarded = self._rewarded(environment, i)
-            env_seed = int(rng.integers(2**30))
-            steppers.append(
-                _STEPPERS[environment.kind](environment, acting, encode, env_seed, rewarded)
-            )  # type: ignore[abstract]
-        return SeparateSources(steppers, self.local) if self.separate else steppers[0]
-
-    def _rewarded(self, environment: Environment, index: int) -> list:
+        seeds = np.random.SeedSequence([self._setup.seed, done])
         if self.separate:
-            return [environment.agents[index if len(environment.agents) > 1 else 0]]
-        return environment.agents[self.local.start : self.local.stop]
+            own = seeds.spawn(len(self.agents))[self.local.start : self.local.stop]
+            steppers = [self._stepper(i, encode, seed) for i, seed in enumerate(own)]
+            return SeparateSources(steppers, len(self.agents), self._weighted)
+        (seed,) = seeds.spawn(1)
+        if not self.compiled:
+            return self._stepper(0, encode, seed)
+        assert self.environment.inside is not None
+        target, behavior = self.team_policies[0]
+        rng, setup = np.random.default_rng(seed), self._setup
+        finite = FiniteSource(
+            self.environment.inside, self.local, setup.sampling, rng, setup.paired
+        )
+        finite.follow(target.tables(), behavior.tables() if behavior else None)
+        return finite
+
+    def _stepper(self, index: int, encode: Encoder, seed: np.random.SeedSequence) -> Source:
+        environment, rng = self._environments[index], np.random.default_rng(seed)
+        stepper, (target, behavior) = STEPPERS[environment.kind], self.team_policies[index]
+        borrow(environment.env, self._undo)
+
+        def actors(team: TeamPolicy) -> dict[AgentID, Actor]:
+            if not stepper.has_copies:
+                return team.actors()
+            return {copy: team.actors()[environment.agents[0]] for copy in range(self.copies)}
+
+        acting = Acting(actors(target), actors(behavior) if behavior else None, rng)
+        rewarded = environment.agents
+        if len(rewarded) > 1:
+            own = self.local[index : index + 1] if self.separate else self.local
+            rewarded = rewarded[own.start : own.stop]
+        env_seed = int(rng.integers(2**30))
+        return stepper(environment, acting, encode, env_seed, rewarded, self._setup.paired)

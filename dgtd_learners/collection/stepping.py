@@ -1,218 +1,171 @@
-"""Experience from stepping an env in Python."""
+"""What all envs that are stepped in Python share. Each kind of env adds a `Stepper`."""
 
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
-from dgtd_envs.views import action_mask, team_ending
+from dgtd_learners.aliases import AgentID, Floats, Observation
+from dgtd_learners.collection.acting import Acting
 from dgtd_learners.collection.experience import Experience, Source
+from dgtd_learners.collection.noise import NoiseColumns
 from dgtd_learners.environments.describe import Environment
-from dgtd_learners.policies.actors import Actor
-from dgtd_learners.policies.distributions import Fixed, importance_ratio
+from dgtd_learners.environments.wrapping import can_restart
 
-Encoder = Callable[[Any], Any]
+Encoder: TypeAlias = Callable[[Observation], ArrayLike]
 
-
-class Acting:
-    """Chooses actions, with their importance ratios when the data is off policy."""
-
-    def __init__(
-        self, target: dict[Any, Actor], behavior: dict[Any, Actor] | None, rng: np.random.Generator
-    ) -> None:
-        self.target, self.behavior, self.rng = target, behavior, rng
-
-    def choose(
-        self, agent: Any, observation: Any, mask: Any, action: Any = None
-    ) -> tuple[Any, float]:
-        """An action and its ratio, or the ratio of a logged `action`."""
-        wanted = self.target[agent](observation, mask)
-        if self.behavior is None:
-            return wanted.sample(self.rng), 1.0
-        followed = self.behavior[agent](observation, mask)
-        if not followed.covers(wanted):
-            hint = "give behavior some chance of each action that policy takes"
-            if isinstance(followed, Fixed):
-                hint += " (a function must return its action probabilities, not one action)"
-            raise ValueError(
-                f"policy of {agent} takes actions that behavior never does, at observation "
-                f"{observation}, so the data cannot tell its value; {hint}"
-            )
-        action = followed.sample(self.rng) if action is None else action
-        return action, importance_ratio(wanted, followed, action)
+_ALIKE_STARTS = 16  # after this many equal start states, more resets would only cost time
+_NO_LIMIT = 2**62
+_RESETS, _ACTIONS = range(2)
 
 
 class Stepper(Source):
-    """Steps an env. A row is (state, next state, rewards, terminated, truncated, ratio, copy)."""
+    """Steps an env.
+
+    A row is (state, next state, rewards, terminated, truncated, cut, limit, ratio, copy, draws).
+
+    Args:
+        environment: The env.
+        acting: Chooses the actions.
+        encode: Makes a state into its code.
+        seed: Seeds the env.
+        rewarded: The agents whose rewards this process may see.
+        paired: Seed every episode, by `seed` and its number alone.
+    """
+
+    has_copies = False
 
     def __init__(
-        self, environment: Environment, acting: Acting, encode: Encoder, seed: int, rewarded: list
+        self,
+        environment: Environment,
+        acting: Acting,
+        encode: Encoder,
+        seed: int,
+        rewarded: Sequence[AgentID],
+        paired: bool = False,
     ) -> None:
-        self._environment, self._env, self._acting, self._encode = (
-            environment,
-            environment.env,
-            acting,
-            encode,
+        self._environment, self._env = environment, environment.env
+        self._acting, self._encode, self._rewarded = acting, encode, rewarded
+        self._seed, self._seeded, self._paired = seed, False, paired
+        self._actors = list(acting.target)
+        self._columns = NoiseColumns(
+            {agent: environment.action_space(agent) for agent in self._actors}, self.has_copies
         )
-        self._seed: int | None = seed
-        self._rewarded = rewarded
         self._rows: list[tuple] = []
-        self._starts: list = []
-        self._state: Any = None
-        inside = environment.inside
-        self._known_start = inside.env.mdp.initial if inside and inside.pure else None
+        self._starts: list[ArrayLike] = []
+        self._ready = False  # the env has been reset, and its episode is not over
+        self._running = False  # and that episode has been stepped
+        self._begun = self._asked = 0
+        self._limit_of: Callable[[int], int] | None = None
+        self._limit, self._left = 0, _NO_LIMIT
 
     @abstractmethod
-    def _reset(self) -> None:
-        """Start an episode, set `_state` and add it to `_starts`."""
+    def _reset(self, seed: int | None) -> None:
+        """Reset the env, and add its state to `_starts`."""
 
     @abstractmethod
-    def _step(self) -> None:
-        """Add rows. Set `_state` to `None` if a reset must follow."""
+    def _advance(self, steps: int) -> None:
+        """Add rows, about `steps` at most. Call `_end` if a reset must follow."""
 
     @property
     def pending(self) -> int:
         """Steps that have been taken and not yet drawn."""
         return len(self._rows)
 
-    def _next_seed(self) -> int | None:
-        seed, self._seed = self._seed, None
-        return seed
+    def limit_episodes(self, limit_of: Callable[[int], int]) -> None:
+        """Restart episode k after `limit_of(k)` steps. One under way ends with its next step."""
+        if can_restart(self._env):
+            self._limit_of, self._asked = limit_of, 0
+            self._limit, self._left = 0, 1
 
-    def _mask(self, observation: Any, info: Any) -> Any:
-        if not self._environment.heeds_info_masks:
-            return None
-        return action_mask(observation, info)
+    def _next_limit(self) -> int:
+        if self._limit_of is None:
+            return 0
+        self._asked += 1
+        return int(self._limit_of(self._asked - 1))
 
-    def _take_starts(self) -> NDArray[np.float64] | None:
+    def _restart(self, seed: int | None = None) -> None:
+        self._reset(self._seed if seed is None and not self._seeded else seed)
+        self._seeded, self._ready, self._running = True, True, False
+
+    def _begin(self) -> None:
+        """Get ready for the first step of an episode."""
+        self._begun += 1
+        if self._paired:
+            self._restart(int(np.random.default_rng(self._stream(_RESETS)).integers(2**30)))
+        elif not self._ready:
+            self._restart()
+        self._acting.start(self._actors, self._action_seed())
+        self._limit = self._next_limit()
+        self._running, self._left = True, self._limit or _NO_LIMIT
+
+    def _stream(self, *purpose: int) -> list[int]:
+        return [self._seed, self._begun, *purpose]
+
+    def _action_seed(self, *more: int) -> list[int] | None:
+        return self._stream(_ACTIONS, *more) if self._paired else None
+
+    def _end(self) -> None:
+        self._ready = self._running = False
+
+    def _generator_state(self) -> object:
+        rng = getattr(self._env.unwrapped, "np_random", None)
+        return rng.bit_generator.state if isinstance(rng, np.random.Generator) else None
+
+    def start_states(self, count: int) -> tuple[Floats, Floats | None]:
+        """Codes of the states that `count` resets give, or of fewer if resets are not random."""
+        known = self._environment.known_start
+        if known is not None:
+            states = np.flatnonzero(known)
+            return as_rows([self._encode(state) for state in states]), known[states]
+        count, generators = count if can_restart(self._env) else 1, []
+        while len(self._starts) < min(count, _ALIKE_STARTS):
+            self._restart()
+            generators.append(self._generator_state())
+        first = as_rows(self._starts)
+        if (first != first[0]).any() or generators[:1] != generators[-1:]:
+            while len(self._starts) < count:
+                self._restart()
         starts, self._starts = self._starts, []
-        return _codes(starts) if starts and self._known_start is None else None
-
-    def start_states(self, count: int) -> tuple[NDArray, NDArray[np.float64] | None]:
-        """Codes of the states that `count` resets give, unless the model is known."""
-        if self._known_start is not None:
-            states = np.flatnonzero(self._known_start)
-            return _codes([self._encode(state) for state in states]), self._known_start[states]
-        while len(self._starts) < count:
-            self._reset()
-        starts, self._starts = self._starts, []
-        return _codes(starts), None
+        return as_rows(starts), None
 
     def draw(self, steps: int) -> Experience:
         """The next steps."""
-        rows, step = self._rows, self._step
+        rows = self._rows
         while len(rows) < steps:
-            if self._state is None:
-                self._reset()
-            step()
+            if not self._running:
+                self._begin()
+            self._advance(steps - len(rows))
         taken, rows[:] = rows[:steps], rows[steps:]
-        if self._environment.kind in ("vector", "sb3"):
-            taken.sort(key=lambda row: row[-1])  # traces need each copy's steps in a run
-        states, following, rewards, terminated, truncated, ratios, copies = zip(*taken, strict=True)
+        if self.has_copies:
+            taken.sort(key=lambda row: row[-2])  # traces need each copy's steps in a run
+        states, following, rewards, terminated, truncated, cut, limits, ratios, copies, draws = zip(
+            *taken, strict=True
+        )
+        starts, self._starts = self._starts, []
+        limited = self._limit_of is not None
         return Experience(
-            states=_codes(states),
-            next_states=_codes(following),
-            rewards=_codes(rewards),
+            states=as_rows(states),
+            next_states=as_rows(following),
+            rewards=as_rows(rewards),
             terminated=np.array(terminated, dtype=bool),
             truncated=np.array(truncated, dtype=bool),
             ratios=None if self._acting.behavior is None else np.array(ratios),
-            copies=np.array(copies) if self._environment.kind in ("vector", "sb3") else None,
-            starts=self._take_starts(),
+            copies=np.array(copies) if self.has_copies else None,
+            starts=as_rows(starts) if starts and self._environment.known_start is None else None,
+            limits=np.array(limits, dtype=np.int64) if limited else None,
+            cut=np.array(cut, dtype=bool) if limited else None,
+            noise=self._columns.of(draws),
         )
 
 
-def _codes(values: Any) -> NDArray[np.float64]:
+def as_rows(values: Sequence[ArrayLike]) -> Floats:
+    """(T, d) from T numbers or arrays."""
     try:
         return np.array(values, dtype=np.float64).reshape(len(values), -1)
     except ValueError as error:
         raise ValueError(
             f"the env's states, features and rewards must be numbers of one size ({error})"
         ) from error
-
-
-class GymStepper(Stepper):
-    """A Gymnasium env."""
-
-    def _reset(self) -> None:
-        self._observation, self._info = self._env.reset(seed=self._next_seed())
-        self._state = self._encode(self._observation)
-        self._starts.append(self._state)
-
-    def _step(self) -> None:
-        mask = self._mask(self._observation, self._info)
-        action, ratio = self._acting.choose(self._rewarded[0], self._observation, mask)
-        self._observation, reward, terminated, truncated, self._info = self._env.step(action)
-        following = self._encode(self._observation)
-        self._rows.append(
-            (self._state, following, as_reward(reward), terminated, truncated, ratio, 0)
-        )
-        self._state = None if terminated or truncated else following
-
-
-def as_reward(reward: Any) -> float:
-    """A number that no later step can change."""
-    return np.asarray(reward, dtype=float).item() if isinstance(reward, np.ndarray) else reward
-
-
-def joint_state(environment: Environment, observations: dict, terminations: dict) -> Any:
-    """A ParallelEnv's `state()`, else the observations of the agents that are present."""
-    if environment.layout.agents is None:
-        return environment.env.state()
-    # An agent stopped by the time limit is still part of the state that is bootstrapped.
-    present = environment.env.agents or [
-        agent for agent in observations if not terminations.get(agent)
-    ]
-    return {agent: observations[agent] for agent in present}
-
-
-class ParallelStepper(Stepper):
-    """A PettingZoo ParallelEnv. An agent that has left earns 0."""
-
-    def _joint_state(self, terminations: dict) -> Any:
-        return self._encode(joint_state(self._environment, self._observations, terminations))
-
-    def _reset(self) -> None:
-        self._observations, self._infos = self._env.reset(seed=self._next_seed())
-        self._state = self._joint_state({})
-        self._starts.append(self._state)
-
-    def _step(self) -> None:
-        actions, ratio = {}, 1.0
-        for agent in self._env.agents:
-            observation = self._observations[agent]
-            mask = self._mask(observation, self._infos.get(agent))
-            actions[agent], own_ratio = self._acting.choose(agent, observation, mask)
-            ratio *= own_ratio
-        self._observations, rewards, terminations, truncations, self._infos = self._env.step(
-            actions
-        )
-        ending = team_ending(self._env, terminations, truncations)
-        # Some envs have no state once the last agent is gone, and a terminal one is never used.
-        following = self._state if ending[0] else self._joint_state(terminations)
-        earned = [as_reward(rewards.get(agent, 0.0)) for agent in self._rewarded]
-        self._rows.append((self._state, following, earned, *ending, ratio, 0))
-        self._state = None if any(ending) else following
-
-    def position(self) -> dict[str, Any] | None:
-        """Our own envs can be put back exactly where they were."""
-        if not (self._environment.inside and self._environment.inside.pure):
-            return None
-        generators = [rng.bit_generator.state for rng in (self._acting.rng, self._env.np_random)]
-        place = None if self._state is None else [self._env.current_state, self._env.cycles]
-        return {"generators": generators, "place": place}
-
-    def resume(self, position: dict[str, Any]) -> None:
-        """Go on from `position`."""
-        env = self._env
-        self._reset()
-        self._starts, self._state = [], None
-        for rng, state in zip(
-            (self._acting.rng, env.np_random), position["generators"], strict=True
-        ):
-            rng.bit_generator.state = state
-        if position["place"] is not None:
-            env.current_state, env.cycles = position["place"]
-            self._observations = dict.fromkeys(env.agents, env.state())
-            self._state = self._joint_state({})

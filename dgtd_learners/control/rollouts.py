@@ -7,9 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from dgtd_learners.collection.acting import Acting
 from dgtd_learners.collection.experience import Experience
 from dgtd_learners.collection.finite import FiniteSource
-from dgtd_learners.collection.stepping import Acting, GymStepper, ParallelStepper
+from dgtd_learners.collection.parallel import ParallelStepper
+from dgtd_learners.collection.single import GymStepper
 from dgtd_learners.control.actor import Decisions
 from dgtd_learners.environments.describe import Environment
 from dgtd_learners.environments.team_policy import TeamPolicy

@@ -1,8 +1,9 @@
 """One description for every kind of env."""
 
 import importlib
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 import gymnasium
 import numpy as np
@@ -12,9 +13,28 @@ from pettingzoo.env_registry.exceptions import PettingZooRegistryError
 from pettingzoo.utils import conversions, wrappers
 
 from dgtd_envs import FiniteMDP, FiniteMDPEnv
+from dgtd_envs.views import action_mask
+from dgtd_learners.aliases import Floats, Observation
 from dgtd_learners.environments.models import Inside, finite_inside, is_toy_text
 from dgtd_learners.features.layout import Layout
+from dgtd_learners.policies.distributions import Mask
 from dgtd_learners.policies.sb3 import is_sb3
+
+if TYPE_CHECKING:
+    from minari import MinariDataset
+    from stable_baselines3.common.vec_env import VecEnv
+
+OneEnv: TypeAlias = Union[
+    str,
+    FiniteMDP,
+    pettingzoo.ParallelEnv,
+    pettingzoo.AECEnv,
+    gymnasium.Env,
+    gymnasium.vector.VectorEnv,
+    "VecEnv",
+    "MinariDataset",
+]
+EnvLike: TypeAlias = OneEnv | list[OneEnv] | tuple[OneEnv, ...]
 
 SINGLE_AGENT = "agent_0"
 
@@ -39,6 +59,21 @@ class Environment:
     def task_features(self) -> Any:
         """The features that are part of the task's definition, if its states are in plain view."""
         return self.inside.env.features if self.inside and self.layout.is_index else None
+
+    @property
+    def known_start(self) -> Floats | None:
+        """(S,) the start probabilities, if the env is a finite model in plain view."""
+        return self.inside.env.mdp.initial if self.inside and self.inside.pure else None
+
+    def mask_of(self, observation: Observation, info: Mapping | None) -> Mask | None:
+        """The legal actions of the agent that got this observation and info."""
+        return action_mask(observation, info) if self.heeds_info_masks else None
+
+    def masks_of(
+        self, observations: Sequence[Observation], infos: Sequence[Mapping]
+    ) -> list[Mask | None]:
+        """The legal actions in each copy of a vector env."""
+        return list(map(self.mask_of, observations, infos))
 
     def observation_space(self, agent: Any) -> spaces.Space:
         """What `agent` observes."""
@@ -78,8 +113,8 @@ def make(env_id: str, **arguments: Any) -> Any:
         ) from error
 
 
-def describe(env: Any) -> Environment:
-    """The `Environment` of an env or an id."""
+def describe(env: OneEnv, observations: bool = False) -> Environment:
+    """The `Environment` of an env or an id. With `observations`, `state()` is passed over."""
     if isinstance(env, str):
         env = make(env)
     if isinstance(env, FiniteMDP):
@@ -91,9 +126,12 @@ def describe(env: Any) -> Environment:
         if not agents:
             raise ValueError("env has no possible_agents, so its network has no size")
         name = getattr(env, "metadata", {}).get("name", type(env).__name__)
-        return Environment(
-            env, "parallel", name, agents, _joint_layout(env, agents), finite_inside(env)
-        )
+        inside = finite_inside(env)
+        if observations:
+            layout, inside = _joined(env, agents), inside and inside._replace(pure=False)
+        else:
+            layout = _joint_layout(env, agents)
+        return Environment(env, "parallel", name, agents, layout, inside)
     if isinstance(env, gymnasium.Env):
         kind, space, example = "gym", env.observation_space, env
     elif isinstance(env, gymnasium.vector.VectorEnv):
@@ -144,6 +182,10 @@ def _to_parallel(env: pettingzoo.AECEnv) -> pettingzoo.ParallelEnv:
     return conversions.aec_to_parallel_wrapper(env)
 
 
+def _joined(env: pettingzoo.ParallelEnv, agents: list) -> Layout:
+    return Layout.of(spaces.Tuple([env.observation_space(agent) for agent in agents]), agents)
+
+
 def _joint_layout(env: Any, agents: list) -> Layout:
     """The layout of `state()`, else of the joined observations."""
     inside = finite_inside(env)
@@ -153,7 +195,7 @@ def _joint_layout(env: Any, agents: list) -> Layout:
     try:
         state = env.state()
     except NotImplementedError:
-        return Layout.of(spaces.Tuple([env.observation_space(agent) for agent in agents]), agents)
+        return _joined(env, agents)
     space = getattr(env, "state_space", None)
     return Layout.of(_space_like(state) if space is None else space)
 

@@ -2,16 +2,18 @@
 
 import copy
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from dgtd_envs import checks
-from dgtd_learners.policies.base import Policy, without_mask
+from dgtd_learners.aliases import FilePath, Observation
+from dgtd_learners.policies.base import Actor, Policy, without_mask
 from dgtd_learners.policies.distributions import (
     Choice,
     Choices,
@@ -22,7 +24,13 @@ from dgtd_learners.policies.distributions import (
 )
 from dgtd_learners.policies.sb3 import SB3Policy, is_sb3_model
 
-Actor = Callable[[Any, Any], Distribution]
+if TYPE_CHECKING:
+    from stable_baselines3.common.base_class import BaseAlgorithm
+
+OnePolicy: TypeAlias = Union[
+    FilePath, Policy, Callable[[Observation], object], ArrayLike, sparse.sparray, "BaseAlgorithm"
+]
+PolicyLike: TypeAlias = OnePolicy | Mapping[Any, OnePolicy] | None
 
 
 def normalised(policy: Any) -> Any:
@@ -67,9 +75,9 @@ def make_actor(
 class _SpaceSample(Fixed):
     """A draw from a space that has no uniform distribution."""
 
-    def sample(self, rng: np.random.Generator) -> Any:
+    def draw(self, rng: np.random.Generator) -> tuple[Any, None]:
         self.action.seed(int(rng.integers(2**31)))
-        return self.action.sample()
+        return self.action.sample(), None
 
     def covers(self, target: Distribution) -> bool:
         return False

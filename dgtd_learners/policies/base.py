@@ -1,11 +1,16 @@
 """Policy objects that know their own action probabilities."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 from gymnasium import spaces
 
-from dgtd_learners.policies.distributions import Distribution
+from dgtd_learners.aliases import Observation
+from dgtd_learners.policies.distributions import Distribution, Mask
+
+# One agent's policy at work. If it has a memory, it also has `reset()`.
+Actor: TypeAlias = Callable[[Observation, Mask | None], Distribution]
 
 
 class Policy(ABC):

@@ -4,12 +4,17 @@ from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import accumulate
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from gymnasium import spaces
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import special
+
+from dgtd_learners.aliases import Action, Floats
+
+Mask: TypeAlias = ArrayLike  # flags for the legal actions; for several parts, also a tuple of these
+Outcome: TypeAlias = Any  # the luck of a draw, in a form that only its distribution reads
 
 _INSIDE_TANH = 1 - 1e-7
 
@@ -18,8 +23,16 @@ class Distribution(ABC):
     """A distribution over one agent's actions."""
 
     @abstractmethod
-    def sample(self, rng: np.random.Generator) -> Any:
+    def draw(self, rng: np.random.Generator) -> tuple[Action, Outcome]:
+        """An action that the env accepts, and what `noise` needs to know of the draw."""
+
+    def sample(self, rng: np.random.Generator) -> Action:
         """An action that the env accepts."""
+        return self.draw(rng)[0]
+
+    def noise(self, outcome: Outcome) -> Sequence[float] | Floats:
+        """Numbers that tell how a draw fell, each of mean 0."""
+        return ()
 
     @abstractmethod
     def mode(self) -> Any:
@@ -52,9 +65,16 @@ class Choice(Distribution):
             )
         return Choice((allowed / allowed.sum()).tolist(), self.start)
 
-    def sample(self, rng: np.random.Generator) -> Any:
+    def draw(self, rng: np.random.Generator) -> tuple[int, int]:
         """A Python int, as toy-text envs need."""
-        return self.start + bisect_right(self._running, rng.random() * self._running[-1])
+        index = bisect_right(self._running, rng.random() * self._running[-1])
+        return self.start + index, index
+
+    def noise(self, outcome: int) -> list[float]:
+        """The action's one-hot code, less the probabilities."""
+        values = [-chance / self._running[-1] for chance in self.chances]
+        values[outcome] += 1
+        return values
 
     def mode(self) -> Any:
         """The most likely action."""
@@ -103,9 +123,15 @@ class Choices(Distribution):
     def _action(self, values: list) -> NDArray:
         return np.array(values, dtype=self.space.dtype).reshape(self.space.shape)
 
-    def sample(self, rng: np.random.Generator) -> Any:
+    def draw(self, rng: np.random.Generator) -> tuple[Action, Outcome]:
         """One draw from each part."""
-        return self._action([part.sample(rng) for part in self.parts])
+        values, outcomes = zip(*[part.draw(rng) for part in self.parts], strict=True)
+        return self._action(list(values)), outcomes
+
+    def noise(self, outcome: Outcome) -> list[float]:
+        """That of each part, end to end."""
+        parts = zip(self.parts, outcome, part_sizes(self.space), strict=True)
+        return [value for part, own, size in parts for value in part.noise(own) or [0.0] * size]
 
     def mode(self) -> Any:
         """Each part's most likely action."""
@@ -141,9 +167,14 @@ class Gaussian(Distribution):
             raw = low + (np.tanh(raw) + 1) * (high - low) / 2
         return np.asarray(np.clip(raw, low, high), dtype=self.space.dtype)
 
-    def sample(self, rng: np.random.Generator) -> Any:
+    def draw(self, rng: np.random.Generator) -> tuple[Action, Floats]:
         """An action inside the Box."""
-        return self._action(self.mean + self.std * rng.standard_normal(self.mean.shape))
+        score = rng.standard_normal(self.mean.shape)
+        return self._action(self.mean + self.std * score), score
+
+    def noise(self, outcome: Floats) -> Floats:
+        """The standard normal e behind the action, and e² - 1."""
+        return _two_moments(outcome * (self.std > 0), self.std > 0)
 
     def mode(self) -> Any:
         """The action at the mean."""
@@ -171,11 +202,17 @@ class Uniform(Distribution):
     """Even over a bounded Box."""
 
     def __init__(self, space: spaces.Box) -> None:
-        self.space = space
+        self.space, self._low = space, space.low.astype(np.float64)
+        self._width = space.high - self._low
 
-    def sample(self, rng: np.random.Generator) -> Any:
+    def draw(self, rng: np.random.Generator) -> tuple[Action, Floats]:
         """An action inside the Box."""
-        return np.asarray(rng.uniform(self.space.low, self.space.high), dtype=self.space.dtype)
+        share = rng.random(self.space.shape)
+        return np.asarray(self._low + self._width * share, dtype=self.space.dtype), share
+
+    def noise(self, outcome: Floats) -> Floats:
+        """The draw e, scaled to mean 0 and variance 1, and e² - 1."""
+        return _two_moments(12**0.5 * (outcome - 0.5), 1.0)
 
     def mode(self) -> Any:
         """The centre."""
@@ -196,9 +233,9 @@ class Fixed(Distribution):
     def __init__(self, action: Any) -> None:
         self.action = action
 
-    def sample(self, rng: np.random.Generator) -> Any:
+    def draw(self, rng: np.random.Generator) -> tuple[Action, None]:
         """The action."""
-        return self.action
+        return self.action, None
 
     def mode(self) -> Any:
         """The action."""
@@ -212,6 +249,19 @@ class Fixed(Distribution):
         """Whether `target` is sure to take the same action."""
         certain = isinstance(target, Fixed | Choice | Choices)
         return certain and target.likelihood(self.action) == 1
+
+
+def part_sizes(space: spaces.Space) -> list[int]:
+    """How many choices each part of a discrete space has. Other spaces have no parts."""
+    if isinstance(space, spaces.MultiBinary):
+        return [2] * int(np.prod(space.shape))
+    if isinstance(space, spaces.Discrete):
+        return [int(space.n)]
+    return space.nvec.ravel().tolist() if isinstance(space, spaces.MultiDiscrete) else []
+
+
+def _two_moments(score: Floats, variance: ArrayLike) -> Floats:
+    return np.concatenate([score, score**2 - variance], axis=None)
 
 
 def _has_density(distribution: Distribution) -> bool:
