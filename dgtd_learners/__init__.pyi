@@ -18,6 +18,8 @@ from .learners.dgtd import DGTD as DGTD
 from .learners.dgtd import GTD2 as GTD2
 from .learners.lstd import CentralLSTD as CentralLSTD
 from .learners.lstd import DistributedLSTD as DistributedLSTD
+from .logs.log import Log as Log
+from .logs.read import read_log as read_log
 from .networks.network import Network as Network
 from .policies.hidden_layer import HiddenLayer as HiddenLayer
 from .policies.sb3 import SB3Policy as SB3Policy

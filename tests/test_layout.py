@@ -26,6 +26,7 @@ LAYERS = [
             "features",
             "policies",
             "transitions",
+            "logs",
             "learners",
             "environments",
             "solutions",

@@ -143,7 +143,6 @@ def test_options_and_context_settle_ambiguity(read, content, options, expected):
         ("Date,Close\n2024-01-31,1,5\n2024-02-01,2,5", {}, "line 2: expected 2 cells"),
         ("Date,Open,Close,Volume\n2024-01-30,1,2,3\n2024-01-31,2,3", {}, "line 3: expected 4"),
         (CLEAN + "2024-01-31,5", {}, "line 4.*also on line 2"),
-        (CLEAN + "Total,2179.75", {}, "line 4.*'Total'"),
         ("Date,Close\n,7\n2024-01-31,8", {}, "line 2: cannot read the date ''"),
         ("inf\n1.5\n2.5", {}, "line 1: 'inf'"),
         ("", {}, "empty"),

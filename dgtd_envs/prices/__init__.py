@@ -1,5 +1,48 @@
-"""Read price series from CSV files as providers and spreadsheets write them."""
+"""Read one price series from a file."""
 
-from .reader import read_prices
+import os
+import warnings
 
-__all__ = ["read_prices"]
+import numpy as np
+from numpy.typing import NDArray
+
+
+def read_prices(
+    path: str | os.PathLike[str],
+    column: str | int | None = None,
+    *,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> NDArray[np.float64]:
+    """Read one column of prices from a CSV file, oldest first.
+
+    Args:
+        path: The file. Its encoding, delimiter and header are detected.
+        column: A name in any case, or a 0-based index among all the columns. By default
+            Close or a synonym, else Adj Close, else the only numeric column.
+        dayfirst: Whether 01/02/2024 is 1 February. Needed only if the row order depends on it.
+        decimal: The decimal mark, "." or ",". Needed only if the file does not show it.
+        encoding: A codec name, to override detection.
+
+    Returns:
+        Finite float64 prices of shape ``(n_prices,)``. A file without dates keeps its order.
+
+    Raises:
+        ValueError: If the file is ambiguous or damaged; the message names the cause and the fix.
+        OSError: If the file cannot be opened.
+
+    Warns:
+        UserWarning: If rows are skipped or reordered, or a price is doubtful.
+    """
+    from dgtd_envs.prices.series import price_series  # Arrow is slow to import.
+    from dgtd_envs.tables.read import read_table
+
+    try:
+        table = read_table(os.fspath(path), dayfirst=dayfirst, decimal=decimal, encoding=encoding)
+        prices = price_series(table, column)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    for note in table.notes:
+        warnings.warn(f"{path}: {note}", stacklevel=2)
+    return prices

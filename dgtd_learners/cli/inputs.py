@@ -11,7 +11,7 @@ import networkx as nx
 import numpy as np
 
 from dgtd_envs import read_prices
-from dgtd_envs.prices.decoding import marked_encoding
+from dgtd_envs.tables.decoding import marked_encoding
 from dgtd_learners.control.result import Training
 from dgtd_learners.environments.describe import make
 from dgtd_learners.features.choose import NAMED

@@ -1,7 +1,8 @@
-"""Turn the bytes of a file into lines of text."""
+"""Turn the bytes of a file into text."""
 
 import codecs
 import re
+import unicodedata
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -13,12 +14,10 @@ _BYTE_ORDER_MARKS = {
 }
 _BINARY_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF")
 _NOT_TEXT = "this is not a text file; unpack it or export it as CSV"
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
-_FULL_WIDTH_TO_ASCII = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 
 
-def decode_lines(content: bytes, encoding: str | None) -> list[str]:
-    """Return the lines of ``content``, detecting the encoding unless one is given."""
+def decode(content: bytes, encoding: str | None) -> str:
+    """The text, with plain digits, spaces and line ends. The encoding is detected if not given."""
     if content.startswith(_BINARY_SIGNATURES):
         raise ValueError(_NOT_TEXT)
     encoding = encoding or marked_encoding(content)
@@ -29,15 +28,25 @@ def decode_lines(content: bytes, encoding: str | None) -> list[str]:
     except UnicodeError:
         if encoding:
             raise ValueError(f"not valid {encoding} text; set encoding (--encoding)") from None
-        # Code pages agree on digits and separators, so a wrong guess cannot change a price.
+        # Code pages agree on digits and separators, so a wrong guess cannot change a number.
         text = content.decode("cp1252", errors="replace")
-    text = text.translate(_INVISIBLE).translate(_FULL_WIDTH_TO_ASCII)
-    text = text.rstrip("\x1a")  # DOS ends files with Ctrl-Z.
-    if re.search("[\x00-\x08]", text):
+    for character in set(text.encode().translate(None, bytes(range(128))).decode()):
+        text = text.replace(character, _plain(character))
+    if any(chr(code) in text for code in range(9)):
         raise ValueError(f"{_NOT_TEXT}, or set encoding (--encoding)")
     if not text.strip():
-        raise ValueError("the file is empty; export the prices again")
-    return re.split("\r*\n|\r", text.rstrip("\r\n"))
+        raise ValueError("the file is empty; export it again")
+    # DOS ends files with Ctrl-Z.
+    return (re.sub("\r\r*\n?", "\n", text) if "\r" in text else text).rstrip("\x1a\n")
+
+
+def _plain(character: str) -> str:
+    if character in "\ufeff\u200b\u200e\u200f":
+        return ""
+    if character.isdecimal():
+        return str(int(character))
+    is_wide = "！" <= character <= "～"
+    return unicodedata.normalize("NFKC", character) if is_wide or character.isspace() else character
 
 
 def marked_encoding(content: bytes) -> str | None:
@@ -46,7 +55,8 @@ def marked_encoding(content: bytes) -> str | None:
         if content.startswith(mark):
             return encoding
     # Without a mark, UTF-16 shows in the zero byte beside each ASCII character.
+    head = content[:100_000]
     for offset, encoding in enumerate(("utf-16-be", "utf-16-le")):
-        if content[offset::2].count(0) > len(content) / 3 > 10 * content[1 - offset :: 2].count(0):
+        if head[offset::2].count(0) > len(head) / 3 > 10 * head[1 - offset :: 2].count(0):
             return encoding
     return None

@@ -1,0 +1,85 @@
+"""Split text into rows and cells."""
+
+import csv
+import re
+from itertools import pairwise
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+TEXT = pa.large_string()
+_ROWS_AT_A_TIME = 1000
+_OPENS_CELL = re.compile(r'(?:^|[,;\t| ])"(?:[^"]|"")*$')
+_CLOSES_CELL = re.compile(r'(?:[^"]|"")*" *(?:[,;\t| ]|$)')
+
+
+class CellError(ValueError):
+    """A fault in one cell of a column, whose place in the file the table adds."""
+
+    def __init__(self, faulty: NDArray[np.bool_], message: str) -> None:
+        super().__init__(message)
+        self.row = int(np.argmax(faulty))
+
+
+def matches(cells: pa.Array, pattern: str) -> NDArray[np.bool_]:
+    """Whether each cell holds the regular expression."""
+    return np.array(pc.match_substring_regex(cells, pattern))
+
+
+def distinct(cells: pa.Array) -> tuple[list[str], NDArray[np.int64]]:
+    """The distinct cells, and each cell's place among them."""
+    coded = cells.dictionary_encode()
+    return coded.dictionary.to_pylist(), np.array(coded.indices, np.int64)
+
+
+def split_rows(text: str) -> tuple[pa.Array, NDArray[np.int64]]:
+    """Each row's text, and the number of the line on which it starts."""
+    lines = text.split("\n")
+    starts = np.ones(len(lines), bool)
+    unpaired = [n for n, line in enumerate(lines) if line.count('"') % 2] if '"' in text else []
+    for opening, closing in pairwise(unpaired):
+        first, second = lines[opening : opening + 2]
+        is_cell = (
+            starts[opening] and _OPENS_CELL.search(first) and _CLOSES_CELL.match(lines[closing])
+        )
+        if is_cell and _outline(first) != _outline(second):  # A stray quote swallows no rows.
+            lines[opening] = " ".join(lines[opening : closing + 1])
+            starts[opening + 1 : closing + 1] = False
+    return pa.array(lines, TEXT).filter(starts), np.flatnonzero(starts) + 1
+
+
+def _outline(line: str) -> list[str]:
+    """What the rows of a table have in common: the form of the first cell, and the delimiters."""
+    return [re.sub(r"\d+", "0", re.split("[,;\t|]", line)[0]), *re.findall("[,;\t|]", line)]
+
+
+def split_cells(rows: pa.Array, delimiter: str) -> pa.Array:
+    """A list of trimmed cells for each row. With the delimiter "", a row is one cell."""
+    if delimiter == " ":
+        rows = pc.replace_substring_regex(pc.utf8_trim_whitespace(rows), r"\s+", " ")
+    delimiter, has_quotes = delimiter or "\x01", matches(rows, "[='\"]").any()
+    if has_quotes:
+        firsts = range(0, len(rows), _ROWS_AT_A_TIME)
+        blocks = (rows[first : first + _ROWS_AT_A_TIME].to_pylist() for first in firsts)
+        grid = pa.concat_arrays([_split_quoted(block, delimiter) for block in blocks])
+    else:
+        grid = pc.split_pattern(rows, delimiter)
+    cells = pc.utf8_trim_whitespace(grid.values)
+    if has_quotes:  # Spreadsheets guard cells as ="0012" or '0012.
+        guarded = matches(cells, "^=?['\"]|^=[-\\d]|[\\d.]['\"]$")
+        cells = pc.if_else(guarded, pc.utf8_trim(cells, "='\""), cells)
+    return pa.ListArray.from_arrays(grid.offsets, cells)
+
+
+def _split_quoted(rows: list[str], delimiter: str) -> pa.Array:
+    try:
+        grid = list(csv.reader(rows, delimiter=delimiter, skipinitialspace=True))
+    except csv.Error as error:
+        if len(rows) == 1:
+            raise ValueError(f"this is not a CSV file: {error}") from None
+        grid = []
+    if len(grid) < len(rows):  # A stray quote ran on into the next row.
+        return pa.concat_arrays([_split_quoted([row], delimiter) for row in rows])
+    return pa.array([cells or [""] for cells in grid], pa.list_(TEXT))

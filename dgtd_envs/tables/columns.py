@@ -1,0 +1,112 @@
+"""Columns: their names, what they hold, and which of them tell the time."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .dates import are_unix_times, is_clock, is_date
+from .numbers import is_missing, is_number
+
+# In order of preference.
+PRICE_NAMES = (
+    *("close", "closelast", "closeprice", "closingprice", "last", "lastprice", "price"),
+    *("adjclose", "adjustedclose"),
+)
+DATE_NAMES = (
+    *("date", "datetime", "timestamp", "tradedate", "observationdate", "datum", "fecha"),
+    *("opentime", "time", "unix", "year"),
+)
+_CLOCK_NAMES = ("time", "timeofday", "tradetime", "uhrzeit", "zeit", "hora", "heure", "hour")
+_TIME_WORDS = (
+    r"time|date|stamp|epoch|unix|utc|period|^(?:t|m?ts|dt|[mun]s|start|end|day)$|(?:at|ts)$"
+)
+
+
+@dataclass(frozen=True)
+class Column:
+    index: int
+    labels: tuple[str, ...]
+    """One label per header row, such as ("Close", "AAPL"); none without a header."""
+    kind: str
+    """What most cells hold: "number", "date", "clock", "text" or "empty"."""
+    sample: tuple[str, ...]
+
+    @property
+    def name(self) -> str:
+        return " ".join(self.labels)
+
+    def is_called(self, name: str) -> bool:
+        return plain(name) in {plain(label) for label in (self.name, *self.labels)} - {""}
+
+    @property
+    def may_be_unix(self) -> bool:
+        digits = [cell for cell in self.sample if re.fullmatch(r"\d+(?:\.\d*)?(?:e\+?\d+)?", cell)]
+        return 2 * len(digits) > len(self.sample) and are_unix_times(np.array(digits, float))
+
+    def __str__(self) -> str:
+        return f"{self.index} ({self.name!r})" if self.labels else str(self.index)
+
+
+def plain(name: str) -> str:
+    """Reduce "Adj. Close*" and "adj_close (USD)" alike to "adjclose"."""
+    return re.sub(r"\((?:[a-z]{3}|\W)\)|[\W_]", "", name.casefold())
+
+
+def kind_of(cells: Iterable[str]) -> str:
+    tests = {"date": is_date, "number": is_number, "clock": is_clock, "text": bool}
+    kinds = Counter(
+        next(kind for kind, test in tests.items() if test(cell))
+        for cell in cells
+        if not is_missing(cell)
+    )
+    return max(("number", "date", "clock", "text"), key=kinds.__getitem__) if kinds else "empty"
+
+
+def called(columns: Sequence[Column], *names: str) -> list[Column]:
+    """The columns that bear the first of these names that any does, the closest spelling first."""
+    for name in names:
+        found = (
+            [column for column in columns if column.name == name]
+            or [column for column in columns if column.name.casefold() == name.strip().casefold()]
+            or [column for column in columns if column.is_called(name)]
+        )
+        if found:
+            return found
+    return []
+
+
+def time_columns(columns: Sequence[Column]) -> list[Column]:
+    """The columns that spell the time: a date, or a year, month and day; then perhaps a clock."""
+    filled = [column for column in columns if column.kind != "empty"]
+    dated = [column for column in filled if column.kind == "date"]
+    parts = [called(columns, name)[:1] for name in ("year", "month", "day")]
+    if not dated and parts[0] and parts[1]:
+        day = [column for part in parts for column in part]
+    else:
+        unix = [
+            column
+            for column in filled
+            if (re.search(_TIME_WORDS, plain(column.name)) or not (column.index or column.labels))
+            and column.may_be_unix
+            and len(filled) > 1
+        ]
+        day = (called(dated, *DATE_NAMES) or dated or called(filled, *DATE_NAMES) or unix)[:1]
+    others = [column for column in filled if column not in day and column.kind != "date"]
+    # Without a header, a clock such as 153000 is known by its place and its width.
+    clocks = [
+        column
+        for column in others
+        if day
+        and column.index == day[-1].index + 1
+        and (column.kind == "clock" or (not column.labels and len(filled) > 2 and _is_hms(column)))
+    ]
+    if not day or ":" in "".join(day[0].sample) or (day[0].kind != "date" and day[0].may_be_unix):
+        return day
+    return day + (called(others, *_CLOCK_NAMES) or clocks)[:1]
+
+
+def _is_hms(column: Column) -> bool:
+    return all(re.fullmatch(r"[0-2]?\d[0-5]\d[0-5]\d", cell) for cell in column.sample)

@@ -1,0 +1,69 @@
+"""Read numbers written with currency signs, digit groups and either decimal mark."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from .cells import CellError, matches
+
+MISSING = r"(?i)^(?:|null|nan|nat|na|#?n/a|<na>|none|nd|\.|--?|–|—)$"
+_CURRENCY = r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽₺]|USD|EUR|GBP|JPY|CHF|CAD|AUD|CNY|INR|KRW|SEK|kr|zł)"
+_PLAIN = r"^(?:-?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)?$"
+SET_DECIMAL = "set decimal (--decimal) to '.' or ','"
+
+
+def _spelling(mark: str, group: str) -> str:
+    # The {2,3} admits Indian grouping, as in 1,23,456. Accountants bracket negative numbers.
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{2,3}})*[{group} '’]\d{{3}})"
+    digits = rf"(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+−]?\d+)?(?: *{_CURRENCY})?"
+    sign, currency = "[-+−]", f"(?:{_CURRENCY} *)"
+    return rf"^(?:(?:{sign}?{currency}?|{currency}{sign}){digits}|\({currency}?{digits}\))$"
+
+
+_SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
+NUMBER = "|".join(_SPELLINGS.values())
+
+
+def is_missing(cell: str) -> bool:
+    return bool(re.match(MISSING, cell))
+
+
+def is_number(cell: str) -> bool:
+    return bool(re.match(NUMBER, cell))
+
+
+def shown_mark(columns: Iterable[pa.Array]) -> str | None:
+    """The decimal mark of the first cell that can be read in only one way."""
+    for cells in columns:
+        for part in (cells[:100], cells):
+            point, comma = (matches(part, spelling) for spelling in _SPELLINGS.values())
+            if (point != comma).any():
+                return "." if point[np.argmax(point != comma)] else ","
+    return None
+
+
+def read_numbers(cells: pa.Array, mark: str) -> NDArray[np.float64]:
+    """A column's values, with NaN where a cell is missing."""
+    written = cells
+    if mark != "." or not matches(cells, _PLAIN).all():
+        readable = matches(cells, _SPELLINGS[mark])
+        if (faulty := ~readable & ~matches(cells, MISSING)).any():
+            cell = cells[np.argmax(faulty)].as_py()
+            if not is_number(cell):
+                raise CellError(faulty, f"{cell!r} is not a finite number; correct or empty it")
+            raise CellError(
+                faulty,
+                f"{cell!r} does not fit the decimal mark {mark!r}; correct it or {SET_DECIMAL}",
+            )
+        cells = pc.replace_substring_regex(pc.if_else(readable, cells, ""), "[(−]", "-")
+        cells = pc.replace_substring_regex(cells, rf"{_CURRENCY}|[^-\deE{mark}]", "")
+        cells = pc.replace_substring(cells, ",", ".")
+    values = np.array(pc.if_else(pc.equal(cells, ""), "nan", cells).cast(pa.float64()))
+    if (faulty := np.isinf(values)).any():
+        cell = written[np.argmax(faulty)].as_py()
+        raise CellError(faulty, f"{cell!r} is not a finite number; correct or empty it")
+    return values

@@ -1,0 +1,155 @@
+"""From a CSV file or a DataFrame to a `Table`."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from .cells import TEXT, matches, split_cells, split_rows
+from .columns import Column, kind_of
+from .decoding import decode
+from .header import Header, are_comments, guessed_header, has_value, named_header, spread
+from .numbers import MISSING, NUMBER
+from .table import Table
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_TOTAL = (
+    r"(?i)(?:grand |sub)?(?:totals?|totale|sum|summe|gesamt|average|avg|mean|count|合计|合計)\b"
+)
+_MOST_TOTAL_ROWS = 5
+
+
+def read_table(
+    source: "str | os.PathLike[str] | DataFrame",
+    names: Sequence[str] = (),
+    *,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Table:
+    """Read a table. Its header is the row that holds `names`, or without them is guessed."""
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal (--decimal) must be '.' or ',', not {decimal!r}")
+    if dayfirst not in (None, True, False):
+        raise ValueError(f"dayfirst must be True, False or None, not {dayfirst!r}")
+    if not isinstance(source, str | os.PathLike):
+        labels, arrays = _frame_columns(source)
+        return Table(
+            _columns(labels, arrays), arrays, np.arange(len(source)), None, decimal, dayfirst
+        )
+    rows, lines = split_rows(decode(Path(source).expanduser().read_bytes(), encoding))
+    declared = None
+    if separator := re.match(r'"?sep=(.)', rows[0].as_py(), re.IGNORECASE):
+        declared, rows, lines = separator[1], rows[1:], lines[1:]
+    if names and len(rows):
+        header = named_header(rows, names, declared)
+        comments = matches(rows, r"^\s*(?://|#)(?:\s|$)")  # "#1" may be a category.
+    else:
+        header, comments = guessed_header(rows, decimal, declared), are_comments(rows)
+    # A blank line is a gap in a single column, and mere spacing in a wider table.
+    blank = matches(rows, rf'^[\s"{re.escape(header.delimiter)}]*$') & bool(header.delimiter)
+    kept = ~comments & ~blank & (np.arange(len(rows)) >= header.start)
+    if not kept.any():
+        raise ValueError("there are no rows below the header")
+    rows, lines = rows.filter(kept), lines[kept]
+    return Table(*_file_columns(rows, lines, header), lines, header.delimiter, decimal, dayfirst)
+
+
+def _frame_columns(frame: "DataFrame") -> tuple[list[list[str]], list[pa.Array]]:
+    if frame.index.dtype.kind in "mM" or any(name is not None for name in frame.index.names):
+        frame = frame.reset_index(drop=frame.index.name in frame.columns)
+    arrays = []
+    for _, series in frame.items():
+        if series.dtype.kind in "mf":
+            values = series.dt.total_seconds() if series.dtype.kind == "m" else series
+            array = pa.array(values.to_numpy(float, na_value=np.nan), from_pandas=True)
+        elif series.dtype.kind in "biuM":
+            array = pa.array(series)
+        else:
+            array = pc.utf8_trim_whitespace(pa.array(series.astype("string"), TEXT))
+        arrays.append(array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array)
+    return [[str(label).strip() for label in frame.columns]], arrays
+
+
+def _columns(labels: list[list[str]], arrays: list[pa.Array]) -> list[Column]:
+    columns = []
+    for index, array in enumerate(arrays):
+        sample = tuple(filter(None, spread(array).cast(TEXT).to_pylist()))
+        own = tuple(" ".join(row[index].split()) for row in labels if row[index])
+        columns.append(Column(index, own, kind_of(sample), sample))
+    return columns
+
+
+def _file_columns(
+    rows: pa.Array, lines: NDArray[np.int64], header: Header
+) -> tuple[list[Column], list[pa.Array]]:
+    """Empty the rows that hold no data, and refuse those whose cells may be shifted."""
+    grid, width = split_cells(rows, header.delimiter), len(header.labels[0])
+    firsts, counts = np.array(grid.offsets[:-1]), np.array(grid.value_lengths())
+
+    def cut(usable: NDArray[np.bool_]) -> list[pa.Array]:
+        places = (pa.array(firsts + k, mask=~usable | (counts <= k)) for k in range(width))
+        return [grid.values.take(place).fill_null("") for place in places]
+
+    usable = ~_are_totals(grid, rows)
+    arrays = cut(usable)
+    columns = _columns(header.labels, arrays)
+    needed = max((c.index + 1 for c in columns if c.labels or c.kind != "empty"), default=1)
+    misshapen = counts < needed
+    for k in range(needed, counts.max()):
+        longer = np.flatnonzero(counts > k)
+        misshapen[longer] |= matches(grid.values.take(firsts[longer] + k), ".")
+    if header.delimiter == "," and (counts > width).any():
+        # An unquoted 1,189.50 can push nothing but an empty cell off the end of the row.
+        misshapen |= (counts > width) & matches(rows, r"(?:^|,)\D?\d{1,3},\d{3}\b")
+    repeats_header = np.array(pc.equal(arrays[-1], header.labels[0][-1])) & (counts == width)
+    suspects = misshapen | (repeats_header & any(header.labels[0][-1]))
+    for row in np.flatnonzero(usable & (suspects | _may_be_remarks(columns, arrays))):
+        cells = grid[row].as_py()
+        is_bare_date = len(cells) == 1 < width and kind_of(cells) == "date"
+        if cells == header.labels[0] or is_bare_date or not has_value(cells):
+            usable[row] = False
+        elif misshapen[row]:
+            raise ValueError(
+                f"line {lines[row]}: expected {needed} cells but found {len(cells)} in "
+                f"{rows[row].as_py()[:80]!r}; fill in missing cells and quote values that "
+                f"contain {header.delimiter!r}"
+            )
+    if not usable.all():
+        arrays = cut(usable)
+        columns = _columns(header.labels, arrays)
+    return columns, arrays
+
+
+def _are_totals(grid: pa.Array, rows: pa.Array) -> NDArray[np.bool_]:
+    """Whether each row is one of the last, with a label such as Total that no row above has."""
+    totals = np.zeros(len(rows), bool)
+    for row in range(len(rows))[-_MOST_TOTAL_ROWS:]:
+        label = next(filter(None, grid[row].as_py()), "")
+        if re.match(_TOTAL, label) and row:
+            totals[row] = not pc.any(
+                pc.match_substring(rows[:row], label, ignore_case=True)
+            ).as_py()
+    return totals
+
+
+def _may_be_remarks(columns: list[Column], arrays: list[pa.Array]) -> NDArray[np.bool_]:
+    """Whether each row has words, and no value, where the others have numbers and dates."""
+    rows, wordy = np.arange(len(arrays[0])), np.zeros(len(arrays[0]), bool)
+    for column in columns:
+        if column.kind in ("number", "date") and len(columns) > 1:
+            value = NUMBER if column.kind == "number" else r"^\d+[-/. ]|^\d+$"
+            cells = arrays[column.index].take(rows)
+            valued = matches(cells, value)
+            wordy[rows[valued]] = False
+            rows = rows[~valued]
+            wordy[rows] |= ~matches(cells.filter(~valued), MISSING)
+    return wordy

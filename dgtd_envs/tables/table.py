@@ -1,0 +1,107 @@
+"""A table whose columns are read as numbers, times or text, with faults traced to their cells."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from .cells import TEXT, CellError, distinct, matches
+from .columns import Column
+from .dates import read_times
+from .numbers import MISSING, NUMBER, SET_DECIMAL, read_numbers, shown_mark
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of cells. A row that holds no data, such as a footer, is there with empty cells."""
+
+    columns: list[Column]
+    arrays: list[pa.Array]
+    lines: NDArray[np.int64]
+    """Where each row is: a line of a file, or a position in a DataFrame."""
+    delimiter: str | None
+    """None for a DataFrame."""
+    decimal: str | None
+    dayfirst: bool | None
+    notes: list[str] = field(default_factory=list)
+    """Doubts, which the caller turns into warnings."""
+
+    def cells(self, column: Column) -> pa.Array:
+        return self.arrays[column.index].cast(TEXT).fill_null("")
+
+    def cell(self, row: int | np.integer, column: Column) -> str:
+        return self.arrays[column.index][row].cast(TEXT).as_py() or ""
+
+    def place(self, row: int | np.integer, column: Column | None = None) -> str:
+        name = f"column {column.name!r}, " if column and column.labels else ""
+        return f"{name}{'row' if self.delimiter is None else 'line'} {self.lines[row]}"
+
+    def note(self, message: str, rows: NDArray[np.bool_]) -> None:
+        """Record `message`, with the number of these rows in place of its braces."""
+        if count := rows.sum():
+            counted = message.replace("{}", f"{count:,} row{'s' * int(count > 1)}", 1)
+            self.notes.append(f"{counted} (first on {self.place(np.argmax(rows))})")
+
+    def texts(self, column: Column) -> tuple[list[str], NDArray[np.int64]]:
+        """The distinct cells, and each row's place among them."""
+        return distinct(self.cells(column))
+
+    def are_words(self, column: Column) -> NDArray[np.bool_]:
+        """Whether each cell is neither a number nor missing."""
+        if self.arrays[column.index].type == pa.float64():
+            return np.zeros(len(self.lines), bool)
+        return ~matches(self.cells(column), f"{NUMBER}|{MISSING}")
+
+    def numbers(self, column: Column) -> NDArray[np.float64]:
+        """The values, with NaN where a cell is missing. One decimal mark holds for them all."""
+        array = self.arrays[column.index]
+        if array.type == pa.float64() and not np.isinf(values := np.array(array)).any():
+            return values
+        with self._tracing(column, np.arange(len(self.lines))):
+            cells = self.cells(column)
+            return read_numbers(cells, self.decimal or self._decimal_mark(cells, column))
+
+    def _decimal_mark(self, cells: pa.Array, column: Column) -> str:
+        if not (marked := matches(cells, "[.,]") & ~matches(cells, MISSING)).any():
+            return "."
+        others = (self.cells(other) for other in self.columns if other.kind == "number")
+        if mark := shown_mark([cells]) or shown_mark(others):
+            return mark
+        first = cells[np.argmax(marked) :][:1]
+        point, comma = (read_numbers(cells, mark)[np.argmax(marked)] for mark in ".,")
+        doubt = f"{first[0].as_py()!r} is ambiguous, {point} or {comma}"
+        if self.delimiter == ";" or matches(cells, ",").any():
+            raise CellError(marked, f"{doubt}; {SET_DECIMAL}")
+        if self.delimiter not in (",", None):
+            place = self.place(np.argmax(marked), column)
+            self.notes.append(f"{place}: {doubt}, and is read as the first; {SET_DECIMAL}")
+        return "."
+
+    def are_dated(self, columns: Sequence[Column]) -> NDArray[np.bool_]:
+        """Whether each row has a digit in the first of these columns, and the rest filled in."""
+        dated = matches(self.cells(columns[0]), r"\d")
+        for column in columns[1:]:
+            dated &= ~matches(self.cells(column), MISSING)
+        return dated
+
+    def times(self, columns: Sequence[Column], wanted: NDArray[np.bool_]) -> NDArray[np.float64]:
+        """The times of the wanted rows, from columns such as `time_columns` gives."""
+        parts = [self.cells(column).filter(wanted) for column in columns]
+        if len(parts) > 1 and columns[0].is_called("year"):
+            day = parts[2] if len(parts) > 2 and columns[2].is_called("day") else None
+            one, space = pa.scalar("1", TEXT), pa.scalar(" ", TEXT)
+            date = pc.binary_join_element_wise(*parts[:2], one if day is None else day, space)
+            parts = [date, *parts[2 if day is None else 3 :]]
+        with self._tracing(columns[0], np.flatnonzero(wanted)):
+            return read_times(parts[0], parts[1] if parts[1:] else None, self.dayfirst)
+
+    @contextmanager
+    def _tracing(self, column: Column, rows: NDArray[np.int64]) -> Iterator[None]:
+        try:
+            yield
+        except CellError as error:
+            raise ValueError(f"{self.place(rows[error.row], column)}: {error}") from None

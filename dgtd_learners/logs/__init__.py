@@ -1,0 +1,1 @@
+"""Logs: tables with one row a step."""

@@ -1,0 +1,143 @@
+"""A log's steps, before any features are chosen."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dgtd_learners.aliases import Flags, Floats, Integers, Matrix
+from dgtd_learners.features import choose
+from dgtd_learners.features.maps import FeatureMap, Features, FunctionMap, Pilot
+from dgtd_learners.logs.rows import RowMap, category
+from dgtd_learners.logs.summary import Summary, categories_of, layout_of, summarise
+from dgtd_learners.transitions import Transitions
+
+_ROWS_AT_A_TIME = 4096
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Log:
+    """T steps of N agents, as `read_log` gives them. Pass it to `evaluate` in place of an env.
+
+    Attributes:
+        name: The file's name, or "DataFrame".
+        agents: The reward columns' names.
+        columns: The d state columns' names.
+        categories: Each state column's categories, or None for one of numbers.
+        states: (R, d) the logged states in order, with a category as its place in `categories`.
+        rows: (T,) each step's row of `states`. Its successor is the next row, unless it terminates.
+        rewards: (T, N).
+        terminated: (T,) whether the step ends its episode, so that no value follows.
+        truncated: (T,) whether the next step starts afresh, as after a gap.
+        times: (T,) each step's time, in seconds if the column holds dates; or None.
+        starts: The rows of `states` that begin an episode, or None if the log has no episodes.
+    """
+
+    name: str
+    agents: list[str]
+    columns: list[str]
+    categories: list[list[str] | None]
+    states: Floats
+    rows: Integers
+    rewards: Floats
+    terminated: Flags
+    truncated: Flags
+    times: Floats | None
+    starts: Integers | None
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __repr__(self) -> str:
+        return f"Log({self.name!r}, steps={len(self)}, state={self.columns}, agents={self.agents})"
+
+    @property
+    def has_episodes(self) -> bool:
+        """Whether the start value is over episodes' first states, and not over all states."""
+        return self.starts is not None
+
+    @cached_property
+    def from_starts(self) -> bool:
+        """Whether every unbroken run of steps begins where an episode does."""
+        firsts = self.rows[np.r_[True, (self.terminated | self.truncated)[:-1]]]
+        return self.starts is not None and bool(np.isin(firsts, self.starts).all())
+
+    def summary(self) -> Summary:
+        """The state columns' categories and scales, as JSON values that hold no reward."""
+        columns = map(summarise, self.columns, self.states.T, self.categories)
+        return Summary(steps=len(self), columns=list(columns))
+
+    def features(
+        self,
+        features: object = None,
+        *,
+        summary: Summary | None = None,
+        gamma: float | None = None,
+    ) -> FeatureMap:
+        """The map for `evaluate`'s `features`. Logs given one merged `summary` get the same map."""
+        names = features.names if isinstance(features, RowMap) else self.columns
+        names = [column["name"] for column in summary["columns"]] if summary else names
+        if list(map(category, names)) != list(map(category, self.columns)):
+            raise ValueError(f"the features are for the columns {names}, not {self.columns}")
+        if isinstance(features, RowMap):
+            return features
+        shared, summary = summary is not None, summary or self.summary()
+        layout, sample = layout_of(summary)
+        mapping = RowMap(layout, names, categories_of(summary), FunctionMap(layout, 0))
+        if callable(features) and not isinstance(features, FeatureMap | type):
+            function = FunctionMap(layout, 0, features)
+            size = len(function.encode(mapping.row(self._codes(mapping, self.rows[:1])[0])))
+            return replace(mapping, inner=replace(function, size=size))
+        chosen, pilot = choose.choose(features, layout, summary["steps"]), None
+        if isinstance(chosen, Features) and chosen.trains:
+            if shared:
+                raise ValueError("features that train on the states cannot come from a summary")
+            pilot = self._pilot(mapping, choose.pilot_steps(chosen, len(self)), gamma)
+            sample = pilot.states
+        return replace(mapping, inner=choose.fitted(chosen, layout, sample, pilot))
+
+    def steps(self, first: int, last: int, feature_map: FeatureMap) -> Transitions:
+        """The steps from `first` up to `last`, so that a long log need not be in memory at once."""
+        part = slice(first, last)
+        rows, terminated = self.rows[part], self.terminated[part]
+        low, high = (rows[0], rows[-1] + 2) if len(rows) else (0, 1)
+        phi = feature_map.transform(self._codes(feature_map, slice(low, high)))
+        now, then = phi[rows - low], phi[rows - low + ~terminated]
+        data = Transitions(now, self.rewards[part], then, terminated, self.truncated[part])
+        data.feature_map, data.from_starts = feature_map, self.from_starts
+        return data
+
+    def start_features(self, feature_map: FeatureMap) -> Matrix:
+        """(n, q) of the episodes' first states, or one row: the mean over all logged states."""
+        if self.starts is not None:
+            return feature_map.transform(self._codes(feature_map, self.starts))
+        firsts = range(0, len(self.states), _ROWS_AT_A_TIME)
+        blocks = (self._codes(feature_map, slice(k, k + _ROWS_AT_A_TIME)) for k in firsts)
+        total = sum(feature_map.transform(codes).sum(axis=0) for codes in blocks)
+        return np.reshape(total, (1, -1)) / len(self.states)
+
+    def transitions(self, features: object = None) -> Transitions:
+        """All the steps with their features, for a learner's `update`."""
+        feature_map = self.features(features)
+        data = self.steps(0, len(self), feature_map)
+        data.start_features = self.start_features(feature_map)
+        return data
+
+    def _codes(self, mapping: FeatureMap, rows: slice | Integers) -> Floats:
+        """The states as `mapping` counts them, which may know more categories than this log."""
+        if not isinstance(mapping, RowMap):
+            raise TypeError(
+                f"feature_map must come from Log.features, got {type(mapping).__name__}"
+            )
+        codes = np.array(self.states[rows])
+        for column, own in enumerate(self.categories):
+            if own != mapping.categories[column]:
+                values, which = np.unique(codes[:, column], return_inverse=True)
+                cells = [own[int(x)] for x in values] if own else values.tolist()
+                codes[:, column] = np.array([mapping.code(column, x) for x in cells])[which]
+        return codes
+
+    def _pilot(self, mapping: RowMap, steps: int, gamma: float | None) -> Pilot:
+        rows, terminated = self.rows[:steps], self.terminated[:steps]
+        now, then = self._codes(mapping, rows), self._codes(mapping, rows + ~terminated)
+        return Pilot(now, then, terminated, terminated | self.truncated[:steps], gamma, None)

@@ -1,0 +1,89 @@
+"""Read a log from a CSV file or a DataFrame."""
+
+import os
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Literal
+
+from dgtd_learners.aliases import FilePath
+from dgtd_learners.logs.log import Log
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+def read_log(
+    source: "FilePath | DataFrame",
+    state: str | Sequence[str],
+    reward: str | Sequence[str],
+    *,
+    episode: str | None = None,
+    terminated: str | None = None,
+    time: str | Sequence[str] | Literal[False] | None = None,
+    categorical: str | Sequence[str] = (),
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Log:
+    """Read a table with one row a step: a state, and the rewards for the step taken from it.
+
+    Args:
+        source: A CSV file, whose encoding, delimiter and header are detected, or a DataFrame.
+        state: The state's columns. Text, and whole numbers that take few values, are categories.
+        reward: One column per agent.
+        episode: A column that names each row's episode. An episode that does not terminate is
+            taken to be cut short. With neither this nor `terminated`, the start value is the mean
+            over the logged states.
+        terminated: A column that is true where the row's step ends its episode.
+        time: A column of dates or numbers, or a date's and a clock's, by which rows are sorted and
+            gaps found. By default one that plainly tells the time; False keeps the table's order.
+        categorical: State columns to take as categories whatever they hold.
+        dayfirst: Whether 01/02/2024 is 1 February. Needed only if the row order depends on it.
+        decimal: The decimal mark, "." or ",". Needed only if the file does not show it.
+        encoding: A codec name, to override detection.
+
+    Returns:
+        The steps, for `evaluate`. None of them crosses a gap in time or a missing value.
+
+    Raises:
+        ValueError: If the table is ambiguous or damaged; the message names the row and the column.
+        OSError: If the file cannot be opened.
+
+    Warns:
+        UserWarning: If rows are skipped, or there are gaps in time.
+    """
+    from dgtd_envs.tables.read import read_table  # Arrow is slow to import.
+    from dgtd_learners.logs.steps import log_of
+
+    is_file = isinstance(source, str | os.PathLike)
+    if not (is_file or hasattr(source, "iloc")) or getattr(source, "ndim", 2) != 2:
+        raise TypeError(f"source must be a path or a pandas DataFrame, got {type(source).__name__}")
+    names = {
+        "state": _names("state", state, 1),
+        "reward": _names("reward", reward, 1),
+        "episode": _names("episode", episode, 0, 1),
+        "terminated": _names("terminated", terminated, 0, 1),
+        "time": _names("time", None if time is False else time, 0, 4),
+        "categorical": _names("categorical", categorical, 0),
+    }
+    name = str(source) if is_file else "DataFrame"
+    try:
+        header = [column for given in names.values() for column in given]
+        table = read_table(source, header, dayfirst=dayfirst, decimal=decimal, encoding=encoding)
+        log = log_of(table, name, names, time is not False)
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+    for note in table.notes:
+        warnings.warn(f"{name}: {note}", stacklevel=2)
+    return log
+
+
+def _names(argument: str, given: object, fewest: int, most: int | None = None) -> list[str]:
+    many = isinstance(given, Iterable) and not isinstance(given, str)
+    names = list(given) if isinstance(given, Iterable) and many else [given] * (given is not None)
+    if any(isinstance(name, bool) or not isinstance(name, str | int) for name in names):
+        raise TypeError(f"{argument} must be a column's name or a list of names, got {given!r}")
+    if not fewest <= len(names) <= (most or len(names)):
+        amount = f"at most {most}" if most else "at least 1"
+        raise ValueError(f"{argument} must name {amount} of the columns, got {given!r}")
+    return list(map(str, names))
