@@ -10,7 +10,9 @@ from typing import Any
 from dgtd_learners import figures, storage
 from dgtd_learners.cli import inputs, reproduce, tables
 from dgtd_learners.control.train import train_actor_critic
+from dgtd_learners.environments.identity import of_value
 from dgtd_learners.evaluation.evaluate import evaluate
+from dgtd_learners.networks import shards
 from dgtd_learners.networks.network import ranks_for
 from dgtd_learners.policies.sb3 import SB3Policy
 
@@ -65,6 +67,8 @@ def _evaluate(env: Any, arguments: Namespace) -> Any:
         raise ValueError("--vecnormalize needs --policy with an SB3 model")
     names = ("method", "rtol", "lam", "sampling", "deterministic", "checkpoint")
     given = {name: getattr(arguments, name) for name in (*names, "step_size", "memory")}
+    if arguments.communicate_every is None and _saved_every_step(arguments):
+        given["communicate_every"] = 1
     return evaluate(
         env,
         policy,
@@ -72,6 +76,17 @@ def _evaluate(env: Any, arguments: Namespace) -> Any:
         **_shared_arguments(arguments),
         **{name: value for name, value in given.items() if value is not None},
     )
+
+
+def _saved_every_step(arguments: Namespace) -> bool:
+    """Whether the checkpoint holds `communicate_every=1`, which version 0.1 passed unasked."""
+    ranks, path = ranks_for(arguments.mpi), arguments.checkpoint
+    if path is None or not shards.exists(ranks, path):
+        return False
+    given = {name: getattr(arguments, name) for name in ("step_size", "memory")}
+    options = {name: value for name, value in given.items() if value is not None}
+    with shards.reading(ranks, path, "checkpoint") as content:
+        return content["problem"]["options"] == of_value({**options, "communicate_every": 1})
 
 
 def _train(env: Any, arguments: Namespace) -> Any:
