@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dgtd_envs import checks
+from dgtd_learners.aliases import Floats
 from dgtd_learners.kernels import agreement
 from dgtd_learners.kernels.links import Links
 from dgtd_learners.kernels.machine.lanes import zero_rows
@@ -27,6 +28,8 @@ class MeanTracker:
         self.exchange, self.width = exchange, width
         self.links = exchange.links(width)
         slots = len(self.links.wiring.weight)
+        self._near = np.repeat(range(len(exchange.agents)), np.diff(self.links.wiring.starts))
+        self._loudest: Floats | float = 0.0
         checks.fits_in_memory(
             f"the duals of {slots // 2:,} links with {width:,} features",
             slots * width,
@@ -62,9 +65,10 @@ class MeanTracker:
         On changing links, a z_i that was briefly huge leaves duals that circle the graph's loops.
         Like the stopping test, this takes one yes or no from each process.
         """
-        x, n = self.state, len(self.exchange.agents)
-        scale = np.maximum(np.abs(x.z), np.abs(x.w[self.exchange.rounds & 1, :n])).max(axis=0)
-        swamped = (x.dual_gain * np.abs(x.y).max(axis=0) > _SWAMPED * scale)[scale > 0].any()
+        x = self.state
+        z, w = np.abs(x.z[self._near, : self.width]), np.abs(self.estimates[self._near])
+        # An agent with no value of its own has nothing to hold its duals against.
+        swamped = (self._duals() > _SWAMPED * np.maximum(z, w))[z > 0].any()
         if any(self.exchange.ranks.gather(bool(swamped))):
             x.y[:] = 0.0
             self.estimates[:] = x.z[:, : self.width]
@@ -72,17 +76,36 @@ class MeanTracker:
     def settle(self, tolerance: float, most_rounds: int) -> bool:
         """Exchange until the estimates agree with each other and with the mean."""
         burst, limit = math.ceil(2 / self.state.primal_gain), self.exchange.rounds + most_rounds
-        targets = self.state.z[:, : self.width]
         self.restart_if_swamped()
         while self.exchange.rounds < limit:
             before, rounds = self.estimates.copy(), min(burst, limit - self.exchange.rounds)
             self.run(rounds)
             # The mean moves most of the way in a burst, so standing still means it has arrived.
-            if rounds == burst and _agree(
-                self.exchange, [before, self.estimates], targets, tolerance
-            ):
+            if rounds == burst and all(self.exchange.ranks.gather(self._still(before, tolerance))):
                 return True
         return False
+
+    def _duals(self) -> Floats:
+        """(slots, width) the size of each link's part in its agent's update."""
+        return self.state.dual_gain * np.abs(self.state.y[:-1, : self.width])
+
+    def _still(self, before: Floats, tolerance: float) -> bool:
+        """Whether every local agent has stopped moving, and agrees with its neighbours."""
+        x, near = self.state, self._near
+        heard = x.w[~self.exchange.rounds & 1, :, : self.width]  # the last round's messages
+        size, own = np.abs(heard[near]), np.abs(x.z[near, : self.width])
+        theirs = heard[self.links.wiring.neighbour]
+        # An agent with no value of its own takes its scale from what it has heard.
+        self._loudest = np.maximum(self._loudest, np.abs(theirs))
+        own = np.maximum(np.where(own > 0, own, self._loudest), self._duals())
+        # Each column on its own scale, unless it is nothing beside what went into it.
+        allowed = tolerance * (size + 0.01 * own) + 1e-30 * size.max(axis=1, keepdims=True)
+        rounding = _ROUNDING * np.maximum(size, own) + np.finfo(float).tiny
+        moved = np.abs(self.estimates - before)[near]
+        # Differences between neighbours add up along a path, which has about this many links.
+        hops = 1 + 1 / math.sqrt(self.exchange.gap)
+        apart = np.abs(heard[near] - theirs)
+        return bool((np.maximum(moved, apart * hops) <= allowed + hops * rounding).all())
 
 
 def average(
