@@ -33,6 +33,12 @@ class Tree(NamedTuple):
             depth[agent] = depth[self.parent[agent]] + 1
         return depth
 
+    def neighbours(self, agent: int) -> list[int]:
+        """An agent's parent and children."""
+        return [
+            i for i, above in enumerate(self.parent) if agent == above or i == self.parent[agent]
+        ]
+
     def sizes(self) -> list[int]:
         """The number of agents in each agent's branch, itself included."""
         size = [1] * len(self.order)

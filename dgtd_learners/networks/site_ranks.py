@@ -1,0 +1,56 @@
+"""Ranks that are separate owners: one agent each, and messages along the tree's links alone."""
+
+from collections.abc import Callable, Mapping
+
+from numpy.typing import NDArray
+
+from dgtd_learners.networks import wire
+from dgtd_learners.networks.delivery import Delivery
+from dgtd_learners.networks.ranks import Ranks, Value
+from dgtd_learners.networks.tree import Tree
+
+
+class SiteRanks(Ranks):
+    """One site of a team.
+
+    Args:
+        tree: The tree that the sums use too.
+        secret: Gives what this site's and another's listed keys have in common.
+    """
+
+    def __init__(
+        self, delivery: Delivery, rank: int, tree: Tree, secret: Callable[[int], bytes]
+    ) -> None:
+        self.rank, self.size = rank, len(tree.order)
+        self._delivery, self._secret, self._parent = delivery, secret, tree.parent[rank]
+        self._children = [other for other in tree.neighbours(rank) if other != self._parent]
+
+    @property
+    def speaks(self) -> bool:
+        """Every site has a user of its own."""
+        return True
+
+    def gather(self, value: Value) -> list[Value]:
+        """Every site's `value`, which holds JSON values and arrays, and which all sites see."""
+        found = {str(self.rank): value}
+        for child in self._children:
+            found.update(wire.unpack(self._delivery.receive(child)))
+        data = wire.pack(found)
+        if self._parent >= 0:
+            self._delivery.send(self._parent, data)
+            data = self._delivery.receive(self._parent)
+        for child in self._children:
+            self._delivery.send(child, data)
+        found = wire.unpack(data)
+        return [found[str(rank)] for rank in range(self.size)]
+
+    def trade(self, outgoing: Mapping[int, NDArray], incoming: Mapping[int, NDArray]) -> None:
+        """Send to, and fill from, the neighbours that are the keys."""
+        for rank, rows in outgoing.items():
+            self._delivery.send(rank, wire.pack(rows))
+        for rank, rows in incoming.items():
+            rows[...] = wire.unpack(self._delivery.receive(rank)).reshape(rows.shape)
+
+    def secret_with(self, agent: int) -> bytes:
+        """Goes into the pair's masks, so that a site that relays their keys cannot swap them."""
+        return self._secret(agent)

@@ -1,0 +1,97 @@
+"""Packets between sites over ZeroMQ with CURVE: private and authentic, but they may be lost."""
+
+import socket
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import zmq
+from zmq.auth.thread import ThreadAuthenticator
+
+from dgtd_learners.networks.wire import LARGEST_PACKET
+
+_QUEUED = 128  # packets a socket
+_STALLED_MS = 10_000
+_FLUSH_MS = 500
+
+
+class Site(NamedTuple):
+    """One owner, as the team's file lists it. The key is in Z85."""
+
+    name: str
+    host: str
+    port: int
+    public_key: str
+
+
+class Sockets:
+    """Listens at one site's address for the listed keys alone, and dials its neighbours."""
+
+    def __init__(
+        self, sites: Sequence[Site], rank: int, secret_key: bytes, neighbours: Iterable[int]
+    ) -> None:
+        self._rank_of = {site.public_key: i for i, site in enumerate(sites) if i != rank}
+        self._context = zmq.Context()
+        self._gate = ThreadAuthenticator(self._context)
+        self._gate.start()
+        self._gate.configure_curve_callback(credentials_provider=self)
+        self._outgoing: dict[int, zmq.Socket] = {}
+        own = sites[rank]
+        try:
+            self._incoming = self._socket(zmq.PULL, own, secret_key)
+            self._incoming.curve_server = True
+            self._bind(own)
+            for other in neighbours:
+                self._outgoing[other] = line = self._socket(zmq.PUSH, sites[other], secret_key)
+                line.curve_publickey = own.public_key.encode()
+                line.curve_serverkey = sites[other].public_key.encode()
+                line.immediate = True  # nothing piles up for a site that is away
+                line.connect(_endpoint(sites[other].host, sites[other].port))
+        except BaseException:
+            self.close()
+            raise
+
+    def callback(self, domain: str, key: bytes) -> bool:
+        """Whether a key gets in. The authenticator calls this."""
+        return key.decode() in self._rank_of
+
+    def send(self, rank: int, packet: bytes) -> None:
+        """Send if the line is open, and drop the packet otherwise."""
+        with suppress(zmq.Again):
+            self._outgoing[rank].send(packet, zmq.NOBLOCK)
+
+    def receive(self, seconds: float) -> Iterator[tuple[int, bytes]]:
+        """(sender, packet) for what has come, or comes first within `seconds`."""
+        for count in range(_QUEUED):
+            if not self._incoming.poll(0 if count else int(1000 * seconds)):
+                return
+            frame, *others = self._incoming.recv_multipart(copy=False)
+            if not others:
+                yield self._rank_of[str(frame.get("User-Id"))], frame.bytes
+
+    def close(self) -> None:
+        """Let the last packets go, and free the address."""
+        self._gate.stop()
+        self._context.destroy(_FLUSH_MS)
+
+    def _socket(self, kind: int, site: Site, secret_key: bytes) -> zmq.Socket:
+        line = self._context.socket(kind)
+        line.curve_secretkey, line.ipv6 = secret_key, ":" in site.host
+        line.maxmsgsize, line.sndhwm, line.rcvhwm = LARGEST_PACKET, _QUEUED, _QUEUED
+        line.heartbeat_ivl = _STALLED_MS // 5
+        line.heartbeat_timeout = line.handshake_ivl = _STALLED_MS
+        return line
+
+    def _bind(self, site: Site) -> None:
+        try:
+            host = site.host if ":" in site.host else socket.gethostbyname(site.host)
+            self._incoming.bind(_endpoint(host, site.port))
+        except (OSError, zmq.ZMQError) as error:
+            raise OSError(
+                f"{site.name} cannot listen at {site.host}:{site.port} ({error.strerror}); it must "
+                "be an address of this computer that no other process uses"
+            ) from error
+
+
+def _endpoint(host: str, port: int) -> str:
+    return f"tcp://[{host}]:{port}" if ":" in host else f"tcp://{host}:{port}"

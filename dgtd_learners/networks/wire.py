@@ -1,0 +1,77 @@
+"""What sites send each other, as bytes: JSON and plain arrays, never pickles."""
+
+import base64
+import json
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+VERSION = 1
+LARGEST_PACKET = 2**20
+LARGEST_VALUE = 2**29
+_PREFIX = b"dgtd %d\n" % VERSION
+_ARRAY = "__array__"
+
+
+class Packet(NamedTuple):
+    """A site's whole standing with one neighbour, so that any packet makes up for a lost one."""
+
+    settings: dict  # name: text
+    started: list  # when each site's latest process started, by its own clock; 0 if not known
+    received: int  # pieces
+    missing: list  # the sites not heard from, on the sender's side of this link
+    leaving: bool
+    refusal: str
+    number: int = -1  # of `piece`, if there is one
+    last: bool = False  # `piece` ends a value
+    piece: bytes = b""
+
+    def to_bytes(self) -> bytes:
+        """The version, a line of JSON, and the piece."""
+        return _PREFIX + json.dumps(self[:-1]).encode() + b"\n" + self.piece
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> Self | None:
+        """The packet, or None if it is malformed or of another version."""
+        header, _, piece = data.removeprefix(_PREFIX).partition(b"\n")
+        try:
+            packet = cls._make([*json.loads(header), piece])
+        except (ValueError, TypeError, RecursionError):
+            return None
+        sound = (
+            data.startswith(_PREFIX)
+            and list(map(type, packet)) == list(cls.__annotations__.values())
+            and all(type(number) is int for number in packet.started + packet.missing)
+        )
+        return packet if sound else None
+
+
+def pack(value: object) -> bytes:
+    """Lists and dicts of JSON values and arrays of numbers."""
+
+    def plain(item: object) -> object:
+        if isinstance(item, np.generic):
+            return item.item()
+        if not isinstance(item, np.ndarray) or item.dtype.kind not in "biuf":
+            raise TypeError(f"sites cannot send a {type(item).__name__} of this kind")
+        return {_ARRAY: [item.dtype.str, item.shape, base64.b64encode(item.tobytes()).decode()]}
+
+    data = json.dumps(value, default=plain).encode()
+    if len(data) > LARGEST_VALUE:
+        raise ValueError(
+            f"a message of {len(data):,} bytes is over the limit of {LARGEST_VALUE:,}; use fewer "
+            "features or shorter logs"
+        )
+    return data
+
+
+def unpack(data: bytes) -> Any:  # noqa: ANN401 (whatever was packed)
+    """The inverse of `pack`. Tuples come back as lists."""
+
+    def with_arrays(item: dict) -> object:
+        if _ARRAY not in item:
+            return item
+        kind, shape, text = item[_ARRAY]
+        return np.frombuffer(base64.b64decode(text), np.dtype(kind)).reshape(shape).copy()
+
+    return json.loads(data, object_hook=with_arrays)

@@ -1,0 +1,160 @@
+"""The team's file: who takes part, over which links, and with which settings."""
+
+import difflib
+import ipaddress
+import json
+import re
+import tomllib
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+from scipy import sparse
+
+from dgtd_envs import checks
+from dgtd_learners.aliases import Content, FilePath
+from dgtd_learners.features.choose import NAMED
+from dgtd_learners.fingerprint import fingerprint
+from dgtd_learners.networks.network import Network, resolve
+from dgtd_learners.networks.sockets import Site
+from dgtd_learners.sites.keys import is_key
+
+_RUN = {"gamma": None, "lam": 0.0, "method": "auto-dgtd", "steps": None, "rtol": None}
+_SHARED_READING = ("state", "categorical")
+_OWN_READING = ("reward", "episode", "terminated", "time", "dayfirst", "decimal", "encoding")
+_READING = _SHARED_READING + _OWN_READING
+_ADDRESS = re.compile(r"(?:tcp://)?(?:\[([0-9a-fA-F:.]+)\]|([\w.-]+)):(\d{1,5})", re.ASCII)
+
+
+@dataclass(frozen=True)
+class Team:
+    """A checked team file.
+
+    Attributes:
+        network: Resolved and secure, over the sites in the file's order.
+        run: Arguments of `evaluate`.
+        features: A built-in map's name, or None for the default.
+        reading: Each site's arguments of `read_log`.
+        settings: What all sites must have alike, as text. Addresses may differ, as with a tunnel.
+    """
+
+    sites: list[Site]
+    network: Network
+    run: dict[str, Any]
+    features: str | None
+    reading: list[dict[str, Any]]
+    settings: dict[str, str]
+
+    @property
+    def names(self) -> list[str]:
+        """The sites' names."""
+        return [site.name for site in self.sites]
+
+
+def read_team(path: FilePath) -> Team:
+    """Read a team file, or say what is wrong with it."""
+    data = Path(path).read_bytes()
+    try:
+        encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        return _team(tomllib.loads(data.decode(encoding)))
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _team(file: Content) -> Team:
+    _check_keys("the file", file, [*_RUN, *_READING, "features", "graph", "links", "agents"])
+    agents = file.get("agents")
+    if not isinstance(agents, dict) or len(agents) < 2:
+        raise ValueError("a team needs an [agents.NAME] table for each of two or more sites")
+    sites = [_site(name, table) for name, table in agents.items()]
+    for what, part in (("address", slice(1, 3)), ("public_key", slice(3, 4))):
+        owners: dict[tuple, str] = {}
+        for site in sites:
+            if owners.setdefault(site[part], site.name) != site.name:
+                raise ValueError(f"{owners[site[part]]} and {site.name} have the same {what}")
+    reading = [
+        {key: value for key, value in {**file, **table}.items() if key in _READING}
+        for table in agents.values()
+    ]
+    for name, arguments in zip(agents, reading, strict=True):
+        for key in ("gamma", "state", "reward"):
+            if key not in {**file, **arguments}:
+                raise ValueError(f"{key} is not set for {name}; set it above the first [agents]")
+    network, run = _network(file, list(agents)), _run(file)
+    links = zip(*sparse.triu(network.graph[0]).nonzero(), strict=True)
+    settings = {
+        **{name: json.dumps(value) for name, value in run.items()},
+        **{key: json.dumps(_listed(file.get(key)), default=str) for key in ("features", *_READING)},
+        "the list of agents": ", ".join(agents),
+        "graph": ", ".join(f"{sites[i].name}-{sites[j].name}" for i, j in links),
+        **{f"{site.name}'s public_key": site.public_key for site in sites},
+    }
+    short = {key: text if len(text) < 200 else fingerprint(text) for key, text in settings.items()}
+    return Team(sites, network, run, file.get("features"), reading, short)
+
+
+def _listed(value: object) -> object:
+    return value[0] if isinstance(value, list) and len(value) == 1 else value
+
+
+def _check_keys(where: str, table: Content, known: Collection[str]) -> None:
+    for key in table:
+        if key not in known:
+            close = difflib.get_close_matches(key, known, 1)
+            hint = f"did you mean {close[0]}?" if close else f"it takes {', '.join(known)}"
+            raise ValueError(f"{where} has an unknown setting {key!r}; {hint}")
+
+
+def _run(file: Content) -> dict[str, Any]:
+    run = {name: file.get(name, default) for name, default in _RUN.items()}
+    for name in ("gamma", "lam"):
+        run[name] = checks.real_number(name, run[name], 0, 1)
+    checks.one_of("method", run["method"], ("auto-dgtd", "lstd"))
+    checks.one_of("features", file.get("features"), (None, *NAMED))
+    if "steps" in file:
+        checks.whole_number("steps", run["steps"])
+    if "rtol" in file:
+        checks.positive_number("rtol", run["rtol"])
+    return run
+
+
+def _site(name: str, table: object) -> Site:
+    if not isinstance(table, dict):
+        raise ValueError(f"agents.{name} must be a table with an address and a public_key")
+    _check_keys(f"[agents.{name}]", table, ["address", "public_key", *_OWN_READING])
+    address, key = table.get("address"), table.get("public_key")
+    match = _ADDRESS.fullmatch(str(address))
+    if not match or not 0 < int(match[3]) < 2**16 or _is_wildcard(match[1] or match[2]):
+        raise ValueError(
+            f'{name}\'s address must be one that its neighbours can dial, as "host:port"; '
+            f"got {address!r}"
+        )
+    if not (isinstance(key, str) and is_key(key.encode())):
+        raise ValueError(f"{name}'s public_key must be the 40 characters that dgtd keygen printed")
+    return Site(name, match[1] or match[2], int(match[3]), key)
+
+
+def _is_wildcard(host: str) -> bool:
+    with suppress(ValueError):
+        return ipaddress.ip_address(host).is_unspecified
+    return not host.strip("0.x")  # resolvers read "0" as every address too
+
+
+def _network(file: Content, names: list[str]) -> Network:
+    graph = file.get("graph", "ring")
+    if "links" in file:
+        if "graph" in file:
+            raise ValueError("give graph or links, not both")
+        graph = nx.empty_graph(names)
+        for link in file["links"] if isinstance(file["links"], list) else [file["links"]]:
+            if not (isinstance(link, list) and len(link) == 2 and all(x in names for x in link)):
+                raise ValueError(f"links must be pairs of {', '.join(names)}; got {link!r}")
+            graph.add_edge(*link)
+        if apart := [name for name in names if not nx.has_path(graph, names[0], name)]:
+            raise ValueError(f"links do not connect {', '.join(apart)} with {names[0]}")
+    elif not isinstance(graph, str):
+        raise ValueError(f'graph must be a name such as "ring", got {graph!r}; pairs go in links')
+    return resolve(Network(graph, secure=True), names)
