@@ -32,6 +32,7 @@ LAYERS = [
             "solutions",
             "collection",
             "evaluation",
+            "sites",
             "control",
             "cli",
         )

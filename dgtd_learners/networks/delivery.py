@@ -108,7 +108,9 @@ class Delivery:
 
     def leave(self) -> None:
         """See the last values delivered, as far as the neighbours still answer."""
-        self._linger(lambda rank: not self._streams[rank].unconfirmed, 5 * _QUIET)
+        self._linger(
+            lambda rank: bool(self._refusal) or not self._streams[rank].unconfirmed, 5 * _QUIET
+        )
 
     def _linger(self, done: Callable[[int], bool], seconds: float) -> None:
         self._leaving, self._next_beat = True, 0.0
