@@ -1,10 +1,10 @@
 """Ways for agents to reach the mean of their vectors z_i, sending one vector a round."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dgtd_learners.aliases import Floats
 from dgtd_learners.kernels import inlined, kernel
 from dgtd_learners.kernels.links import (
     ROUNDS,
@@ -16,7 +16,7 @@ from dgtd_learners.kernels.links import (
     neighbours,
     open_round,
 )
-from dgtd_learners.kernels.machine.lanes import WIDTH, load, opaque, store
+from dgtd_learners.kernels.machine.lanes import NARROW, WIDTH, Lanes, load, opaque, store
 from dgtd_learners.kernels.machine.threads import PARTS, Worker, begin_part, first_part, may_take
 
 
@@ -28,19 +28,19 @@ class Tracker(NamedTuple):
     μ_i would keep the rounding errors of a z_i that was briefly huge, and be biased for ever.
     """
 
-    z: NDArray  # (n, Q)
-    y: NDArray  # (slots + 1, Q); the last row stays 0, and stands for a link that does not exist
-    w: NDArray  # (2, n + halo, Q); the parity of the round count says which copy is current
+    z: Floats  # (n, Q)
+    y: Floats  # (slots + 1, Q); the last row stays 0, and stands for a link that does not exist
+    w: Floats  # (2, n + halo, Q); the parity of the round count says which copy is current
     primal_gain: float
     dual_gain: float
 
 
 @inlined
-def _link(x: Tracker, old: NDArray, w: Any, link: tuple, k: int) -> Any:
+def _link(x: Tracker, old: Floats, w: Lanes, link: tuple[int, int, float], k: int) -> Lanes:
     """Update one link's dual, and return that link's part of (Lw)_i + μ_i."""
     slot, neighbour, weight = link
-    difference = weight * (w - load(old, (neighbour, k)))
-    y = load(x.y, (slot, k)) + difference
+    difference = weight * (w - load(old, (neighbour, k), NARROW))
+    y = load(x.y, (slot, k), NARROW) + difference
     store(x.y, (slot, k), y)
     return difference + x.dual_gain * y
 
@@ -56,14 +56,14 @@ def _agent_round(x: Tracker, wiring: Wiring, near: Neighbours, now: int, others:
     )
     k = 0
     while k < x.z.shape[1]:
-        w = load(old, (i, k))
+        w = load(old, (i, k), NARROW)
         Lw_plus_mu = _link(x, old, w, first, k) + _link(x, old, w, second, k)
         if others:
             for slot in range(np.uint64(near.others_start), np.uint64(near.others_stop)):
                 Lw_plus_mu += _link(
                     x, old, w, (slot, wiring.neighbour[slot], wiring.weight[slot]), k
                 )
-        theta = load(x.z, (i, k)) - w
+        theta = load(x.z, (i, k), NARROW) - w
         store(new, (i, k), w + x.primal_gain * theta - Lw_plus_mu)
         k = opaque(k + WIDTH)
 
@@ -88,7 +88,7 @@ def track(x: Tracker, links: Links, rounds: int, worker: Worker) -> int:
 
 
 @kernel
-def chebyshev(x: NDArray, links: Links, rounds: int, low: float, high: float) -> None:
+def chebyshev(x: Floats, links: Links, rounds: int, low: float, high: float) -> None:
     """Chebyshev gossip on a fixed graph whose non-zero Laplacian spectrum is in [low, high].
 
     `x` is laid out like `Tracker.w`, and both copies start equal.
@@ -101,8 +101,8 @@ def chebyshev(x: NDArray, links: Links, rounds: int, low: float, high: float) ->
         for i in range(len(links.wiring.starts) - 1):
             near = neighbours(links.wiring, i, True)
             for k in range(0, x.shape[2], WIDTH):
-                Lx = laplacian(links.wiring, near, current, k, has_others(near))
-                mixed = load(current, (i, k)) - step * Lx
-                earlier = load(other, (i, k))
+                Lx = laplacian(links.wiring, near, current, k, NARROW, has_others(near))
+                mixed = load(current, (i, k), NARROW) - step * Lx
+                earlier = load(other, (i, k), NARROW)
                 store(other, (i, k), earlier + momentum * (mixed - earlier))
         momentum = 1.0 / (1.0 - radius**2 * (0.5 if done == 0 else momentum / 4.0))

@@ -2,8 +2,7 @@
 
 from typing import NamedTuple
 
-from numpy.typing import NDArray
-
+from dgtd_learners.aliases import Flags, Floats, Integers
 from dgtd_learners.kernels import inlined, kernel
 
 BY_STATE, BY_ACTION, BY_OUTCOME = range(3)
@@ -13,37 +12,37 @@ NEEDS_RESET = -1
 class Model(NamedTuple):
     """A `FiniteMDP` under policies. A *decider* is an agent whose behaviour is random."""
 
-    row_starts: NDArray
-    successors: NDArray
-    cumulative: NDArray
-    ends: NDArray
+    row_starts: Integers
+    successors: Integers
+    cumulative: Floats
+    ends: Flags
     n_outcomes: int
-    start_cumulative: NDArray  # (S,)
+    start_cumulative: Floats  # (S,)
     max_cycles: int
-    rewards: NDArray  # (S, C, N)
+    rewards: Floats  # (S, C, N)
     rewards_by: int
-    usual_action: NDArray  # (S, N) the action of an agent that is no decider
-    usual_outcome: NDArray  # (S,) what those agents add to the outcome
-    decider_of: NDArray  # (N,) an agent's number among the deciders, or -1
-    strides: NDArray  # (D,)
-    action_cumulative: NDArray  # (S * D * A,)
-    action_ratio: NDArray  # (S, D, A)
+    usual_action: Integers  # (S, N) the action of an agent that is no decider
+    usual_outcome: Integers  # (S,) what those agents add to the outcome
+    decider_of: Integers  # (N,) an agent's number among the deciders, or -1
+    strides: Integers  # (D,)
+    action_cumulative: Floats  # (S * D * A,)
+    action_ratio: Floats  # (S, D, A)
 
 
 class Steps(NamedTuple):
     """What `sample` fills in, for T steps of K streams."""
 
-    states: NDArray  # (T, K)
-    next_states: NDArray
-    terminated: NDArray
-    truncated: NDArray
-    ratios: NDArray
-    actions: NDArray  # (T, K, D)
-    rewards: NDArray  # (T, n), for the agents from `first_agent` on
+    states: Integers  # (T, K)
+    next_states: Integers
+    terminated: Flags
+    truncated: Flags
+    ratios: Floats
+    actions: Integers  # (T, K, D)
+    rewards: Floats  # (T, n), for the agents from `first_agent` on
 
 
 @inlined
-def _invert(cumulative: NDArray, low: int, high: int, uniform: float) -> int:
+def _invert(cumulative: Floats, low: int, high: int, uniform: float) -> int:
     """The first entry from `low` to `high - 1` that is above `uniform`."""
     count = high - low
     while count > 1:
@@ -55,7 +54,7 @@ def _invert(cumulative: NDArray, low: int, high: int, uniform: float) -> int:
 
 @kernel
 def sample(
-    model: Model, position: NDArray, uniforms: NDArray, first_agent: int, out: Steps
+    model: Model, position: Integers, uniforms: Floats, first_agent: int, out: Steps
 ) -> None:
     """Advance (K, 2) positions, each a state and an age, with (T, K, 2 + D) uniforms."""
     _, deciders, n_actions = model.action_ratio.shape

@@ -1,10 +1,10 @@
 """Per-sample update rules: Algorithm 1 of Lee, Yoon and Hovakimyan (2018), and two baselines."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dgtd_learners.aliases import Floats
 from dgtd_learners.kernels import inlined, kernel
 from dgtd_learners.kernels.links import (
     Links,
@@ -13,7 +13,7 @@ from dgtd_learners.kernels.links import (
     neighbours,
     open_round,
 )
-from dgtd_learners.kernels.machine.lanes import WIDTH, clip, load, opaque, store, total, zero
+from dgtd_learners.kernels.machine.lanes import Lanes, Span, clip, load, opaque, store, total, zero
 from dgtd_learners.kernels.machine.threads import PARTS, Worker, begin_part, first_part, may_take
 from dgtd_learners.kernels.samples import PHI, Cursor, E, Samples, Z, read
 
@@ -26,113 +26,132 @@ class Iterates(NamedTuple):
     μ is held only inside the message v + μ, which saves a sixth of the memory traffic.
     """
 
-    private: NDArray  # (n, 2Q): θ, then v
+    private: Floats  # (n, 2Q): θ, then v
     # (2, n + halo, message): the messages of even and odd steps, each starting with w. Writing
     # to the other copy keeps every right-hand side at its value from before the step.
-    messages: NDArray
-    boxes: NDArray  # (4, 2, Q) low and high of θ, v, μ and w; empty without boxes
+    messages: Floats
+    boxes: Floats  # (4, 2, Q) low and high of θ, v, μ and w; empty without boxes
 
 
 class Step(NamedTuple):
     """What all agents' updates in one step have in common."""
 
-    old: NDArray  # the messages from before the step
-    new: NDArray
-    vectors: NDArray
-    rewards: NDArray
+    old: Floats  # the messages from before the step
+    new: Floats
+    vectors: Floats
+    rewards: Floats
     alpha: float
     talking: bool
+    span: Span
+
+
+# φᵀθ, zᵀθ and eᵀw, each still spread over the lanes
+Products: TypeAlias = tuple[Lanes, Lanes, Lanes]
+# The multiples of φ, z and e in a GTD2 step
+Gains: TypeAlias = tuple[float, float, float]
 
 
 @inlined
-def _inner_products(now: Step, theta: NDArray, i: int, general: bool) -> tuple:
-    """φᵀθ, zᵀθ, eᵀw and r. Unless `general`, the trajectory is shared and the trace z is φ."""
+def _sample(now: Step, i: int, k: int, general: bool) -> tuple[Lanes, Lanes, Lanes]:
+    """Lanes `k` on of φ, z and e. Unless `general`, the trajectory is shared and z is φ."""
     stream = i if general and len(now.vectors) > 1 else 0
-    phi_theta = z_theta = e_w = zero()
-    k = 0
-    while True:
-        theta_k = load(theta, (i, k))
-        phi_theta += load(now.vectors, (stream, PHI, k)) * theta_k
-        z_theta += load(now.vectors, (stream, Z if general else PHI, k)) * theta_k
-        e_w += load(now.vectors, (stream, E, k)) * load(now.old, (i, k))
-        k = opaque(k + WIDTH)
-        if k >= now.vectors.shape[2]:
-            return (
-                total(phi_theta),
-                total(z_theta if general else phi_theta),
-                total(e_w),
-                now.rewards[np.uint64(i)],
-            )
+    phi = load(now.vectors, (stream, PHI, k), now.span)
+    z = load(now.vectors, (stream, Z, k), now.span) if general else phi
+    return phi, z, load(now.vectors, (stream, E, k), now.span)
 
 
 @inlined
-def _gtd2(
-    now: Step, i: int, k: int, theta: Any, w: Any, sums: tuple, general: bool
-) -> tuple[Any, Any]:
-    """Lanes `k` on of θ and w after an agent's own GTD2 step."""
-    (phi_theta, z_theta, e_w, r), alpha = sums, now.alpha
-    stream = i if general and len(now.vectors) > 1 else 0
-    phi, e = load(now.vectors, (stream, PHI, k)), load(now.vectors, (stream, E, k))
+def _add_products(
+    sums: Products, x: Iterates, now: Step, i: int, k: int, general: bool
+) -> Products:
+    (phi_theta, z_theta, e_w), (phi, z, e) = sums, _sample(now, i, k, general)
+    theta, w = load(x.private, (i, k), now.span), load(now.old, (i, k), now.span)
+    return phi_theta + phi * theta, z_theta + z * theta, e_w + e * w
+
+
+@inlined
+def _products(x: Iterates, now: Step, i: int, general: bool) -> Products:
+    sums, k = (zero(now.span), zero(now.span), zero(now.span)), 0
+    while k < now.vectors.shape[2]:
+        sums = _add_products(sums, x, now, i, k, general)
+        k = opaque(k + len(now.span))
+    return sums
+
+
+@inlined
+def _gains(now: Step, i: int, sums: Products, general: bool) -> Gains:
+    (phi_theta, z_theta, e_w), r, alpha = sums, now.rewards[np.uint64(i)], now.alpha
     if general:
-        theta = (
-            theta - alpha * phi_theta * phi - alpha * (e_w - r) * load(now.vectors, (stream, Z, k))
-        )
-    else:
-        theta = theta - alpha * (phi_theta + e_w - r) * phi
-    return theta, w + alpha * z_theta * e
+        return alpha * total(phi_theta), alpha * (total(e_w) - r), alpha * total(z_theta)
+    return alpha * (total(phi_theta + e_w) - r), 0.0, alpha * total(phi_theta)
 
 
 @inlined
-def _project(value: Any, boxes: NDArray, which: int, k: int) -> Any:
-    return clip(value, load(boxes, (which, 0, k)), load(boxes, (which, 1, k)))
+def _gtd2(now: Step, i: int, k: int, gains: Gains, general: bool) -> tuple[Lanes, Lanes]:
+    """Lanes `k` on of what an agent's own GTD2 step takes from θ and adds to w."""
+    phi, z, e = _sample(now, i, k, general)
+    return gains[0] * phi + gains[1] * z if general else gains[0] * phi, gains[2] * e
+
+
+@inlined
+def _project(value: Lanes, boxes: Floats, which: int, k: int, span: Span) -> Lanes:
+    return clip(value, load(boxes, (which, 0, k), span), load(boxes, (which, 1, k), span))
 
 
 @inlined
 def _algorithm_1(
-    x: Iterates, wiring: Wiring, now: Step, i: int, sums: tuple, general: bool
+    x: Iterates, wiring: Wiring, now: Step, first: int, last: int, general: bool, short: bool
 ) -> None:
-    """One step of agent i, whose message is w, then v + μ."""
-    near, width, alpha = neighbours(wiring, i, now.talking), now.vectors.shape[2], now.alpha
-    k = 0
-    while True:
-        second = width + k
-        theta, v = load(x.private, (i, k)), load(x.private, (i, second))
-        w, mu = load(now.old, (i, k)), load(now.old, (i, second)) - v
-        Lw = laplacian(wiring, near, now.old, k, general)
-        Lv_plus_Lmu = laplacian(wiring, near, now.old, second, general)
+    """One step of agents `first` to `last - 1`, whose messages are w, then v + μ.
 
-        theta, w = _gtd2(now, i, k, theta, w, sums, general)
-        v = v - alpha * (v - Lw)
-        mu = mu + alpha * Lw
-        w = w - alpha * Lv_plus_Lmu
-
-        if general and len(x.boxes):
-            theta, v = _project(theta, x.boxes, THETA, k), _project(v, x.boxes, V, k)
-            mu, w = _project(mu, x.boxes, MU, k), _project(w, x.boxes, W, k)
-        store(x.private, (i, k), theta)
-        store(x.private, (i, second), v)
-        store(now.new, (i, k), w)
-        store(now.new, (i, second), v + mu)
-        k = opaque(k + WIDTH)
-        if k >= width:
-            return
-
-
-@inlined
-def _sweep(x: Iterates, wiring: Wiring, now: Step, first: int, last: int, general: bool) -> None:
-    """Agents `first` to `last - 1`. A literal False compiles to a loop without the rare cases."""
-    upcoming = _inner_products(now, x.private, first, general)
+    The flags are literals, so each call compiles to its own loop: without the rare cases unless
+    `general`, and with no inner loop if rows are so `short` that one register holds them.
+    """
+    alpha, span = now.alpha, now.span
+    width = len(span) if short else now.vectors.shape[2]
+    upcoming = _products(x, now, first, general)
     for i in range(first, last):
-        # Starting the next agent's sums now hides their latency behind this agent's update.
-        sums = upcoming
-        if i + 1 < last:
-            upcoming = _inner_products(now, x.private, i + 1, general)
-        _algorithm_1(x, wiring, now, i, sums, general)
+        near, gains = neighbours(wiring, i, now.talking), _gains(now, i, upcoming, general)
+        upcoming, k = (zero(span), zero(span), zero(span)), 0
+        while True:
+            # The next agent's products share this loop and its loads, and are ready when needed.
+            upcoming = _add_products(upcoming, x, now, min(i + 1, last - 1), k, general)
+            second = width + k if short else opaque(width + k)
+            theta, v = load(x.private, (i, k), span), load(x.private, (i, second), span)
+            w, mu = load(now.old, (i, k), span), load(now.old, (i, second), span) - v
+            Lw = laplacian(wiring, near, now.old, k, span, general)
+            Lv_plus_Lmu = laplacian(wiring, near, now.old, second, span, general)
+            theta_step, w_step = _gtd2(now, i, k, gains, general)
+
+            theta = theta - theta_step
+            v = v - alpha * (v - Lw)
+            mu = mu + alpha * Lw
+            w = w + w_step - alpha * Lv_plus_Lmu
+
+            if general and len(x.boxes):
+                theta, v = (
+                    _project(theta, x.boxes, THETA, k, span),
+                    _project(v, x.boxes, V, k, span),
+                )
+                mu, w = _project(mu, x.boxes, MU, k, span), _project(w, x.boxes, W, k, span)
+            store(x.private, (i, k), theta)
+            store(x.private, (i, second), v)
+            store(now.new, (i, k), w)
+            store(now.new, (i, second), v + mu)
+            k = opaque(k + len(span))
+            if short or k >= width:
+                break
 
 
 @inlined
 def _begin_step(
-    x: Iterates, links: Links, samples: Samples, cursor: Cursor, clock: tuple, agents: tuple
+    x: Iterates,
+    links: Links,
+    samples: Samples,
+    cursor: Cursor,
+    clock: tuple[int, int, float],
+    agents: tuple[int, int],
+    span: Span,
 ) -> Step:
     """Read the samples of `agents`, and open a round if one is due."""
     t, step, alpha = clock
@@ -143,7 +162,7 @@ def _begin_step(
     talking = links.every == 1 or (step + 1) % links.every == 0
     if talking:
         open_round(links, old)
-    return Step(old, new, cursor.vectors, samples.rewards[t], alpha, talking)
+    return Step(old, new, cursor.vectors, samples.rewards[t], alpha, talking, span)
 
 
 @kernel
@@ -153,7 +172,8 @@ def dgtd(
     samples: Samples,
     cursor: Cursor,
     done: int,
-    alphas: NDArray,
+    alphas: Floats,
+    span: Span,
     worker: Worker,
 ) -> int:
     """Run Algorithm 1 for the worker's agents, after `done` steps. Returns the steps taken."""
@@ -163,13 +183,17 @@ def dgtd(
     for t in range(len(alphas)):
         if not may_take(worker, t):
             return t
-        now = _begin_step(x, links, samples, cursor, (t, done + t, alphas[t]), block)
+        now = _begin_step(x, links, samples, cursor, (t, done + t, alphas[t]), block, span)
         for part in range(first_part(worker), PARTS):
             first, last = begin_part(worker, t, part)
-            if first < last and general:
-                _sweep(x, links.wiring, now, first, last, True)
-            elif first < last:
-                _sweep(x, links.wiring, now, first, last, False)
+            if first == last:
+                continue
+            if general:
+                _algorithm_1(x, links.wiring, now, first, last, True, False)
+            elif now.vectors.shape[2] == len(span):
+                _algorithm_1(x, links.wiring, now, first, last, False, True)
+            else:
+                _algorithm_1(x, links.wiring, now, first, last, False, False)
     return len(alphas)
 
 
@@ -180,22 +204,23 @@ def consensus(
     samples: Samples,
     cursor: Cursor,
     done: int,
-    alphas: NDArray,
+    alphas: Floats,
+    span: Span,
     gradient: bool,
 ) -> None:
     """w_i ← w_i - (Lw)_i + α (a local step of GTD2, or of TD if not `gradient`)."""
     for t in range(len(alphas)):
-        now = _begin_step(x, links, samples, cursor, (t, done + t, alphas[t]), (0, len(x.private)))
+        now = _begin_step(
+            x, links, samples, cursor, (t, done + t, alphas[t]), (0, len(x.private)), span
+        )
         for i in range(len(x.private)):
-            sums, near = (
-                _inner_products(now, x.private, i, True),
-                neighbours(links.wiring, i, now.talking),
-            )
-            for k in range(0, now.vectors.shape[2], WIDTH):
-                mixed = load(now.old, (i, k)) - laplacian(links.wiring, near, now.old, k, True)
-                theta, w = _gtd2(now, i, k, load(x.private, (i, k)), mixed, sums, True)
+            gains = _gains(now, i, _products(x, now, i, True), True)
+            near = neighbours(links.wiring, i, now.talking)
+            for k in range(0, now.vectors.shape[2], len(span)):
+                Lw = laplacian(links.wiring, near, now.old, k, span, True)
+                theta_step, w_step = _gtd2(now, i, k, gains, True)
+                mixed = load(now.old, (i, k), span) - Lw
                 if gradient:
-                    store(x.private, (i, k), theta)
-                else:
-                    w = mixed + theta  # θ stays 0, so its step is TD's α δ z
-                store(now.new, (i, k), w)
+                    store(x.private, (i, k), load(x.private, (i, k), span) - theta_step)
+                # Without a gradient θ stays 0, so its step is minus TD's α δ z.
+                store(now.new, (i, k), mixed + w_step if gradient else mixed - theta_step)

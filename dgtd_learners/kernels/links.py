@@ -4,14 +4,15 @@ A round is `open_round`, then `neighbours` and `laplacian` for each agent. Wheth
 fixed, fail at random or cross to another process is settled here, unseen by the update rules.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dgtd_learners.aliases import Floats, Integers
 from dgtd_learners.kernels import inlined, kernel
-from dgtd_learners.kernels.machine.lanes import load
-from dgtd_learners.kernels.machine.native import call
+from dgtd_learners.kernels.machine.intrinsics import call
+from dgtd_learners.kernels.machine.lanes import Lanes, Span, load
 
 ROUNDS, FLOATS = 0, 1
 
@@ -24,29 +25,29 @@ class Schedule(NamedTuple):
     gossip: bool
     seed: np.uint64
     n_edges: int
-    edge: NDArray  # (slots,) the link's number in the whole network
-    full_weight: NDArray  # (slots,)
-    phase_starts: NDArray  # (phases + 1,) into the next two; one phase per graph of a sequence
-    phase_slot: NDArray
-    phase_share: NDArray  # the link's weight in that phase, as a share of its full weight
-    outages: NDArray  # (n, 3): slot, first round, round after the last
+    edge: Integers  # (slots,) the link's number in the whole network
+    full_weight: Floats  # (slots,)
+    phase_starts: Integers  # (phases + 1,) into the next two; one phase per graph of a sequence
+    phase_slot: Integers
+    phase_share: Floats  # the link's weight in that phase, as a share of its full weight
+    outages: Integers  # (n, 3): slot, first round, round after the last
 
 
 class Halo(NamedTuple):
     """Messages that cross to other processes. Arrivals land after the local agents' rows."""
 
     swap: int  # address of a function that sends `outbox` and fills `inbox`; 0 in one process
-    rows: NDArray
-    outbox: NDArray
-    inbox: NDArray
+    rows: Integers
+    outbox: Floats
+    inbox: Floats
 
 
 class Wiring(NamedTuple):
     """The local agents' links in CSR form, with this round's weights."""
 
-    starts: NDArray
-    neighbour: NDArray
-    weight: NDArray
+    starts: NDArray[np.uint32]
+    neighbour: NDArray[np.uint32]
+    weight: Floats
 
 
 class Links(NamedTuple):
@@ -56,7 +57,7 @@ class Links(NamedTuple):
     busiest: int  # the most links that any agent has
     every: int
     message_floats: int
-    counters: NDArray
+    counters: Integers
     schedule: Schedule
     halo: Halo
 
@@ -71,7 +72,7 @@ def _uniform(seed: np.uint64, counter: int) -> float:
 
 
 @kernel
-def _draw_links(schedule: Schedule, weight: NDArray, now: int) -> int:
+def _draw_links(schedule: Schedule, weight: Floats, now: int) -> int:
     """Set the weights of round `now`, and count the slots that are up."""
     first_draw = now * (schedule.n_edges + 1)
     chosen = int(_uniform(schedule.seed, first_draw + schedule.n_edges) * schedule.n_edges)
@@ -94,7 +95,7 @@ def _draw_links(schedule: Schedule, weight: NDArray, now: int) -> int:
 
 
 @kernel
-def _swap(halo: Halo, messages: NDArray) -> None:
+def _swap(halo: Halo, messages: Floats) -> None:
     width = messages.shape[1]
     for row in range(len(halo.rows)):
         for k in range(width):
@@ -107,7 +108,7 @@ def _swap(halo: Halo, messages: NDArray) -> None:
 
 
 @inlined
-def open_round(links: Links, messages: NDArray) -> None:
+def open_round(links: Links, messages: Floats) -> None:
     """Make the neighbours' rows of `messages` readable, and count the traffic."""
     up = len(links.wiring.weight)
     if up == 0:
@@ -135,17 +136,15 @@ class Neighbours(NamedTuple):
 @inlined
 def neighbours(wiring: Wiring, i: int, talking: bool) -> Neighbours:
     """The links of agent `i`, or none if it is not `talking`."""
-    first: Any
-    second: Any
-    start: Any = np.int64(wiring.starts[np.uint64(i)])
-    stop: Any = np.int64(wiring.starts[np.uint64(i + 1)]) if talking else start
+    start = int(wiring.starts[np.uint64(i)])
+    stop = int(wiring.starts[np.uint64(i + 1)]) if talking else start
     first, first_weight, second, second_weight = i, 0.0, i, 0.0
     if start < stop:
         slot = np.uint64(start)
-        first, first_weight = np.int64(wiring.neighbour[slot]), wiring.weight[slot]
+        first, first_weight = int(wiring.neighbour[slot]), wiring.weight[slot]
     if start + 1 < stop:
         slot = np.uint64(start + 1)
-        second, second_weight = np.int64(wiring.neighbour[slot]), wiring.weight[slot]
+        second, second_weight = int(wiring.neighbour[slot]), wiring.weight[slot]
     return Neighbours(i, first, first_weight, second, second_weight, start + 2, stop)
 
 
@@ -156,15 +155,19 @@ def has_others(near: Neighbours) -> bool:
 
 
 @inlined
-def laplacian(wiring: Wiring, near: Neighbours, messages: NDArray, k: int, others: bool) -> Any:
+def laplacian(
+    wiring: Wiring, near: Neighbours, messages: Floats, k: int, span: Span, others: bool
+) -> Lanes:
     """Lanes `k` on of (L x)_i. L is symmetric in every round, so these sum to 0 over agents.
 
     A caller that has ruled out `has_others` passes a literal False, and gets a faster loop.
     """
-    own = load(messages, (near.agent, k))
-    result = near.first_weight * (own - load(messages, (near.first, k)))
-    result += near.second_weight * (own - load(messages, (near.second, k)))
+    own = load(messages, (near.agent, k), span)
+    result = near.first_weight * (own - load(messages, (near.first, k), span))
+    result += near.second_weight * (own - load(messages, (near.second, k), span))
     if others:
         for slot in range(np.uint64(near.others_start), np.uint64(near.others_stop)):
-            result += wiring.weight[slot] * (own - load(messages, (wiring.neighbour[slot], k)))
+            result += wiring.weight[slot] * (
+                own - load(messages, (wiring.neighbour[slot], k), span)
+            )
     return result

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dgtd_learners.kernels import inlined, kernel
-from dgtd_learners.kernels.machine.lanes import WIDTH, load, opaque, store
-from dgtd_learners.kernels.machine.native import call
+from dgtd_learners.kernels.machine.intrinsics import call
+from dgtd_learners.kernels.machine.lanes import NARROW, WIDTH, load, opaque, store
 from dgtd_learners.kernels.samples import (
     PHI,
     Cursor,
@@ -83,12 +83,16 @@ def _add_four(rows: NDArray, row: int, factors: tuple, stage: NDArray, which: in
     k = 0 if (a != 0.0) | (b != 0.0) | (c != 0.0) | (d != 0.0) else rows.shape[1]
     while k < rows.shape[1]:
         first_two = (
-            load(rows, (row, k)) + a * load(stage, (0, which, k)) + b * load(stage, (1, which, k))
+            load(rows, (row, k), NARROW)
+            + a * load(stage, (0, which, k), NARROW)
+            + b * load(stage, (1, which, k), NARROW)
         )
         store(
             rows,
             (row, k),
-            first_two + c * load(stage, (2, which, k)) + d * load(stage, (3, which, k)),
+            first_two
+            + c * load(stage, (2, which, k), NARROW)
+            + d * load(stage, (3, which, k), NARROW),
         )
         k = opaque(k + WIDTH)
 
@@ -107,10 +111,10 @@ def _add_dense(
         counts = 1.0 if real and samples.ratios[t + slot, stream] != 0.0 else 0.0
         k = 0
         while k < rows.shape[1]:
-            phi = load(cursor.vectors, (stream, PHI, k))
-            store(rows, (q, k), load(rows, (q, k)) + (counts * phi) * phi)
-            store(stage, (slot, E, k), load(cursor.vectors, (stream, E, k)))
-            store(stage, (slot, Z, k), counts * load(cursor.vectors, (stream, Z, k)))
+            phi = load(cursor.vectors, (stream, PHI, k), NARROW)
+            store(rows, (q, k), load(rows, (q, k), NARROW) + (counts * phi) * phi)
+            store(stage, (slot, E, k), load(cursor.vectors, (stream, E, k), NARROW))
+            store(stage, (slot, Z, k), counts * load(cursor.vectors, (stream, Z, k), NARROW))
             k = opaque(k + WIDTH)
     for k in range(q):
         _add_four(

@@ -7,8 +7,8 @@ The steps depend on the features alone, so the result is linear in the rewards.
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dgtd_learners.aliases import Floats
 from dgtd_learners.kernels import kernel
 from dgtd_learners.kernels.samples import (
     PHI,
@@ -27,14 +27,14 @@ _RECENCY = 8.0  # the average spans about the last 1 / _RECENCY of a feature's u
 class Running(NamedTuple):
     """The per-sample learner's state."""
 
-    iterate: NDArray  # (n, Q)
-    correction: NDArray
-    average: NDArray
-    peak: NDArray  # (K, Q) the largest |φ| so far
-    visits: NDArray  # (K, Q) how many whole updates each feature has had
-    largest: NDArray  # (K,) the largest sample so far, in units of the peaks
+    iterate: Floats  # (n, Q)
+    correction: Floats
+    average: Floats
+    peak: Floats  # (K, Q) the largest |φ| so far
+    visits: Floats  # (K, Q) how many whole updates each feature has had
+    largest: Floats  # (K,) the largest sample so far, in units of the peaks
     most_visits: float  # with forgetting, the steps stop shrinking here
-    rates: NDArray  # (2, Q) scratch: step sizes and averaging rates
+    rates: Floats  # (2, Q) scratch: step sizes and averaging rates
 
 
 @kernel

@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-from numpy.typing import NDArray
-
+from dgtd_learners.aliases import Flags, Floats, Integers
 from dgtd_learners.kernels import inlined, kernel
-from dgtd_learners.kernels.machine.lanes import WIDTH, lanes, load, store
+from dgtd_learners.kernels.machine.lanes import NARROW, WIDTH, Lanes, lanes, load, store
 
 PHI, E, Z = 0, 1, 2
 DENSE = -1
@@ -15,10 +14,10 @@ _NEGLIGIBLE_TRACE = 1e-200  # below this a decaying trace would soon be subnorma
 class Rows(NamedTuple):
     """Feature vectors: dense (T, K, q), or CSR with K = 1. The other form is left empty."""
 
-    dense: NDArray
-    starts: NDArray
-    columns: NDArray
-    values: NDArray
+    dense: Floats
+    starts: Integers
+    columns: Integers
+    values: Floats
 
 
 class Samples(NamedTuple):
@@ -26,10 +25,10 @@ class Samples(NamedTuple):
 
     features: Rows
     next_features: Rows
-    rewards: NDArray  # (T, n)
-    terminated: NDArray  # (T, K)
-    truncated: NDArray
-    ratios: NDArray
+    rewards: Floats  # (T, n)
+    terminated: Flags  # (T, K)
+    truncated: Flags
+    ratios: Floats
     off_policy: bool
 
 
@@ -38,16 +37,16 @@ class Cursor(NamedTuple):
 
     gamma: float
     lam: float
-    vectors: NDArray  # (K, 3, padded q), indexed by PHI, E and Z
-    carry: NDArray  # (K,) how much of the trace survives into the next step
-    support: NDArray  # (q + 1,) the non-zero columns of a sparse sample, then how many, or DENSE
+    vectors: Floats  # (K, 3, padded q), indexed by PHI, E and Z
+    carry: Floats  # (K,) how much of the trace survives into the next step
+    support: Integers  # (q + 1,) the non-zero columns of a sparse sample, then how many, or DENSE
 
 
 @inlined
-def _padded_load(array: NDArray, t: int, stream: int, k: int) -> object:
+def _padded_load(array: Floats, t: int, stream: int, k: int) -> Lanes:
     left = array.shape[2] - k
     if left >= WIDTH:
-        return load(array, (t, stream, k))
+        return load(array, (t, stream, k), NARROW)
     second = array[t, stream, k + 1] if left > 1 else 0.0
     third = array[t, stream, k + 2] if left > 2 else 0.0
     return lanes(array[t, stream, k], second, third, 0.0)

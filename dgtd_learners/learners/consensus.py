@@ -4,15 +4,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dgtd_learners.kernels import gradient
+from dgtd_learners.kernels.machine.lanes import widest
 from dgtd_learners.kernels.samples import Samples
 from dgtd_learners.learners.gradient import GradientLearner
 
 
 class _Consensus(GradientLearner):
     def _run(self, samples: Samples, alphas: NDArray[np.float64]) -> None:
-        has_theta = "theta" in self._variables
+        span, has_theta = widest(self.n_features), "theta" in self._variables
         gradient.consensus(
-            self._x, self._links, samples, self._cursor, self.steps, alphas, has_theta
+            self._x, self._links, samples, self._cursor, self.steps, alphas, span, has_theta
         )
 
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from dgtd_envs import checks
 from dgtd_learners.kernels import gradient
 from dgtd_learners.kernels.links import Links
-from dgtd_learners.kernels.machine.lanes import zero_rows
+from dgtd_learners.kernels.machine.lanes import widest, zero_rows
 from dgtd_learners.kernels.machine.threads import Worker
 from dgtd_learners.kernels.samples import Samples
 from dgtd_learners.learners import packing
@@ -104,7 +104,10 @@ class DGTD(GradientLearner):
         def work(links: Links, worker: Worker, first: int) -> Callable[[], int]:
             cursor = self._cursor if worker.first == 0 else packing.second_cursor(self._cursor)
             rest, done = packing.cut(samples, first, len(alphas)), self.steps + first
-            return lambda: gradient.dgtd(self._x, links, rest, cursor, done, alphas[first:], worker)
+            span = widest(self.n_features)
+            return lambda: gradient.dgtd(
+                self._x, links, rest, cursor, done, alphas[first:], span, worker
+            )
 
         threaded.run(work, self._links, self.n_features, len(alphas))
 

@@ -25,7 +25,8 @@ class StepSizes:
             return np.full(count, self._given)
         k = np.arange(done + 1.0, done + count + 1.0)
         if not callable(self._given):
-            return np.minimum(10 / (k + 1000), self.ceiling)
+            k += 1000  # in place: fresh memory would cost a tenth of a small problem's step
+            return np.minimum(np.divide(10, k, out=k), self.ceiling, out=k)
         try:  # one call on an array costs far less than a call per step
             alphas = np.array(self._given(k), dtype=np.float64)
         except Exception:

@@ -1,30 +1,59 @@
-"""Four floats that compiled code adds and multiplies as one, in a vector register.
+"""Four or eight floats that compiled code adds and multiplies as one, in a vector register.
 
-The compiler's own vectoriser gives up on short loops over many arrays, which is all that these
-kernels have. Rows are padded with zeros to a multiple of `WIDTH`, so no loop has a remainder.
+The compiler's own vectoriser gives up on short loops over many arrays, which is all that
+Algorithm 1 has. Rows are padded with zeros to a multiple of `WIDTH`, so no loop has a remainder.
 """
 
 import operator
-from typing import Any
+from collections.abc import Callable
+from functools import cache
+from typing import Protocol, TypeAlias
 
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
+from numba import config, types
+from numba.core import cgutils, codegen
+from numba.core.typing import Context
 from numba.extending import intrinsic, models, overload, register_model
-from numpy.typing import NDArray
+from numba.types import Type
+
+from dgtd_learners.aliases import Floats
+from dgtd_learners.kernels.machine.intrinsics import Definition, Site, define
 
 WIDTH = 4
 _CACHE_LINE = 64
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+
+# One entry for each lane. A tuple's length is part of its type, so the compiler knows it.
+Span: TypeAlias = tuple[int, ...]
+NARROW: Span = (0,) * WIDTH
+
+
+class Lanes(Protocol):
+    """Floats side by side. A plain float on the left of `*` stands in every lane."""
+
+    def __add__(self, other: "Lanes") -> "Lanes": ...
+    def __sub__(self, other: "Lanes") -> "Lanes": ...
+    def __mul__(self, other: "Lanes") -> "Lanes": ...
+    def __rmul__(self, other: float) -> "Lanes": ...
 
 
 def padded(n: int) -> int:
-    """`n` rounded up to a whole number of lanes."""
+    """`n` rounded up to a multiple of `WIDTH`."""
     return -(-n // WIDTH) * WIDTH
 
 
-def zero_rows(*shape: int) -> NDArray[np.float64]:
+def widest(n: int) -> Span:
+    """The most lanes that fit in one register, and divide a padded row of `n` floats."""
+    return 2 * NARROW if padded(n) % (2 * WIDTH) == 0 and _has_wide_registers() else NARROW
+
+
+@cache
+def _has_wide_registers() -> bool:
+    features = config.CPU_FEATURES  # numba's target, if that is not this processor
+    return "+avx512f" in (codegen.get_host_cpu_features() if features is None else features)
+
+
+def zero_rows(*shape: int) -> Floats:
     """Zeros that start on a cache line, with the last axis padded."""
     full = (*shape[:-1], padded(shape[-1]))
     size = int(np.prod(full))
@@ -33,125 +62,128 @@ def zero_rows(*shape: int) -> NDArray[np.float64]:
     return buffer[skip : skip + size].reshape(full)
 
 
-class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+class _LanesType(Type):
+    def __init__(self, count: int) -> None:
+        super().__init__(name=f"Lanes{count}")
+        self.count = count
+
+    @property
+    def vector(self) -> ir.VectorType:
+        return ir.VectorType(ir.DoubleType(), self.count)
 
 
-_lanes = _LanesType()
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.vector))
 
 
-@register_model(_LanesType)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+def _address(at: Site, kind: _LanesType) -> ir.Value:
+    values = cgutils.unpack_tuple(at.builder, at.arguments[1])
+    *row, column = (
+        at.context.cast(at.builder, value, integer, types.intp)
+        for value, integer in zip(values, at.signature.args[1], strict=True)
+    )
+    # The row first, so that a loop over its columns need not find it again.
+    return at.builder.bitcast(at.builder.gep(at.row(row), [column]), kind.vector.as_pointer())
 
 
-def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    array_type, index_type = signature.args[:2]
-    array = context.make_array(array_type)(context, builder, arguments[0])
-    index = [
-        context.cast(builder, value, kind, types.intp)
-        for value, kind in zip(cgutils.unpack_tuple(builder, arguments[1]), index_type, strict=True)
-    ]
-    first = cgutils.get_item_pointer(context, builder, array_type, array, index)
-    return builder.bitcast(first, _VECTOR.as_pointer())
-
-
-def _vector(builder: Any, values: list) -> Any:
-    vector = ir.Constant(_VECTOR, ir.Undefined)
-    for lane, value in enumerate(values):
-        vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
-    return vector
+def _shuffled(builder: ir.IRBuilder, vector: ir.Value, order: list[int]) -> ir.Value:
+    mask = ir.Constant(ir.VectorType(cgutils.int32_t, len(order)), order)
+    return builder.shuffle_vector(vector, vector, mask)
 
 
 @intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    """The four floats of a C-ordered array that start at the tuple `index`."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature, arguments), align=8)
-
-    return _lanes(array, index), emit
+def load(_: Context, array: Type, index: Type, span: Type) -> Definition:
+    """The floats of a C-ordered array from the tuple `index` on."""
+    kind = _LanesType(len(span))
+    return define(kind(array, index, span), lambda at: at.builder.load(_address(at, kind), align=8))
 
 
 @intrinsic
-def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """Write four floats from the tuple `index` on."""
+def store(_: Context, array: Type, index: Type, value: _LanesType) -> Definition:
+    """Write floats from the tuple `index` on."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _pointer(context, builder, signature, arguments), align=8)
+    def write(at: Site) -> None:
+        at.builder.store(at.arguments[2], _address(at, value), align=8)
 
-    return types.void(array, index, _lanes), emit
+    return define(types.void(array, index, value), write)
 
 
 @intrinsic
-def lanes(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+def lanes(_: Context, a: Type, b: Type, c: Type, d: Type) -> Definition:
     """Four floats side by side."""
+    kind = _LanesType(WIDTH)
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _vector(builder, list(arguments))
+    def write(at: Site) -> ir.Value:
+        vector = kind.vector(None)
+        for lane, value in enumerate(at.arguments):
+            vector = at.builder.insert_element(vector, value, cgutils.int32_t(lane))
+        return vector
 
-    return _lanes(*[types.float64] * WIDTH), emit
-
-
-@intrinsic
-def opaque(_: Any, index: Any) -> Any:
-    """`index`, hidden from the optimiser. A loop over it is too short to gain from unrolling."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(arguments[0].type, [arguments[0].type])
-        hidden = builder.asm(kind, "", "=r,0", list(arguments), side_effect=False)
-        hidden.attributes.add("readnone")
-        return hidden
-
-    return types.intp(types.intp), emit
+    return define(kind(*[types.float64] * WIDTH), write)
 
 
 @intrinsic
-def zero(_: Any) -> Any:
-    """Four zeros."""
-    return _lanes(), lambda *_: ir.Constant(_VECTOR, [0.0] * WIDTH)
+def zero(_: Context, span: Type) -> Definition:
+    """0 in every lane."""
+    kind = _LanesType(len(span))
+    return define(kind(span), lambda _: kind.vector(None))
 
 
 @intrinsic
-def total(_: Any, value: Any) -> Any:
-    """The sum of the four."""
+def total(_: Context, value: _LanesType) -> Definition:
+    """The sum of the lanes."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        a, b, c, d = (builder.extract_element(arguments[0], ir.IntType(32)(i)) for i in range(4))
-        return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
+    def write(at: Site) -> ir.Value:
+        (x,), builder = at.arguments, at.builder
+        while x.type.count > 1:
+            order, half = list(range(x.type.count)), x.type.count // 2
+            x = builder.fadd(
+                _shuffled(builder, x, order[:half]), _shuffled(builder, x, order[half:])
+            )
+        return builder.extract_element(x, cgutils.int32_t(0))
 
-    return types.float64(_lanes), emit
+    return define(types.float64(value), write)
 
 
 @intrinsic
-def clip(_: Any, value: Any, low: Any, high: Any) -> Any:
+def clip(_: Context, value: _LanesType, low: _LanesType, high: _LanesType) -> Definition:
     """Each lane moved into its interval. NaN stays NaN."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        x, low, high = arguments
+    def write(at: Site) -> ir.Value:
+        (x, low, high), builder = at.arguments, at.builder
         x = builder.select(builder.fcmp_ordered("<", x, low), low, x)
         return builder.select(builder.fcmp_ordered(">", x, high), high, x)
 
-    return _lanes(_lanes, _lanes, _lanes), emit
+    return define(value(value, low, high), write)
 
 
-def _define_operator(python_operator: Any, instruction: str) -> None:
+@intrinsic
+def opaque(_: Context, index: Type) -> Definition:
+    """`index`, hidden from the optimiser. A loop over it is too short to gain from unrolling."""
+
+    def write(at: Site) -> ir.Value:
+        kind = ir.FunctionType(cgutils.intp_t, [cgutils.intp_t])
+        hidden = at.builder.asm(kind, "", "=r,0", list(at.arguments), side_effect=False)
+        hidden.attributes.add("readnone")
+        return hidden
+
+    return define(types.intp(types.intp), write)
+
+
+def _define_operator(python_operator: Callable[..., object], instruction: str) -> None:
+    def write(at: Site) -> ir.Value:
+        (left, right), builder = at.arguments, at.builder
+        if left.type != right.type:
+            first = builder.insert_element(right.type(None), left, cgutils.int32_t(0))
+            left = _shuffled(builder, first, [0] * right.type.count)
+        return getattr(builder, instruction)(left, right, flags=["contract"])
+
     @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            operands = [
-                value if kind == _lanes else _vector(builder, [value] * WIDTH)
-                for value, kind in zip(arguments, signature.args, strict=True)
-            ]
-            return getattr(builder, instruction)(*operands, flags=["contract"])
+    def apply(_: Context, left: Type, right: _LanesType) -> Definition:
+        return define(right(left if left == right else types.float64, right), write)
 
-        return _lanes(*(kind if kind == _lanes else types.float64 for kind in (left, right))), emit
-
-    @overload(python_operator, jit_options={"forceinline": True})
-    def _(left, right):  # type: ignore[no-untyped-def]  # must match the lambda's signature
-        return (lambda left, right: apply(left, right)) if _lanes in (left, right) else None
+    overload(python_operator, jit_options={"forceinline": True})(
+        lambda a, b: (lambda a, b: apply(a, b)) if isinstance(b, _LanesType) else None
+    )
 
 
 _define_operator(operator.add, "fadd")

@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numba
 import numpy as np
-from numpy.typing import NDArray
 
+from dgtd_learners.aliases import Integers
 from dgtd_learners.kernels import inlined
-from dgtd_learners.kernels.machine.atomics import peek, post
-from dgtd_learners.kernels.machine.native import call
+from dgtd_learners.kernels.machine.intrinsics import call, peek, post
 
 # With fewer floats than this, a step is shorter than the threads' meeting after it,
 _FLOATS_PER_THREAD = 1500
@@ -25,7 +24,7 @@ PARTS = 3
 class Worker(NamedTuple):
     """One thread of a group that takes steps together, and its block of agents."""
 
-    board: NDArray  # the step at which to stop, then each thread's progress, cache lines apart
+    board: Integers  # the step at which to stop, then each thread's progress, cache lines apart
     row: int
     first: int
     inner_first: int  # the agents from here until `inner_last` have no link out of the block
