@@ -7,9 +7,9 @@ from .errors import EvaluationWarning as EvaluationWarning
 from .evaluation.evaluate import evaluate as evaluate
 from .evaluation.result import Evaluation as Evaluation
 from .features.continuous import RBF as RBF
-from .features.continuous import RandomFourier as RandomFourier
 from .features.continuous import TileCoding as TileCoding
 from .features.discrete import Tabular as Tabular
+from .features.fourier import RandomFourier as RandomFourier
 from .learners.auto import AutoDGTD as AutoDGTD
 from .learners.base import Learner as Learner
 from .learners.consensus import ConsensusGTD as ConsensusGTD

@@ -3,15 +3,29 @@ import numpy as np
 import pytest
 from gymnasium import spaces
 from helpers import Corridor, short_run, task
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
-from dgtd_learners import RBF, RandomFourier, TileCoding, collect, evaluate, exact
+from dgtd_learners import RBF, Evaluation, RandomFourier, TileCoding, collect, evaluate, exact
+from dgtd_learners.features import choose
+from dgtd_learners.features.layout import Layout
+from dgtd_learners.features.summary import Summary
 
 BUFFER = np.zeros(2)
+VALUES = [1.75, 1.5, 1]  # of the corridor, at γ = 0.5
 
 
 def reusing(position):
     BUFFER[:] = position
     return BUFFER
+
+
+def lit(shape, place, row=None):
+    array = np.zeros(shape, np.uint8)
+    array.flat[place] = 1
+    if row is not None:
+        array[10 * row] = 200
+    return array
 
 
 SPACES = {
@@ -32,26 +46,110 @@ SPACES = {
         spaces.Dict(a=spaces.Discrete(2), b=spaces.Dict(c=spaces.Discrete(2))),
         lambda p: {"b": {"c": p % 2}, "a": p // 2},
     ),
+    "image": (spaces.Box(0, 255, (63, 50, 3), np.uint8), lambda p: lit((63, 50, 3), -1 - 3 * p, p)),
+    "frames": (spaces.Box(0, 1, (4, 30, 30)), lambda p: lit((4, 30, 30), 901 * p)),
+    "mission": (
+        spaces.Dict(image=spaces.Box(0, 255, (7, 7, 3), np.uint8), mission=spaces.Space()),
+        lambda p: {"image": lit((7, 7, 3), p % 2), "mission": f"go to the {'ab'[p // 2]} door"},
+    ),
+    "trillion": (spaces.Discrete(10**12, start=5), lambda p: 10**11 + p),
+    "categories": (spaces.MultiDiscrete([10**6] + [40] * 30), lambda p: np.full(31, p)),
+    "bits": (spaces.MultiBinary(5000), lambda p: lit(5000, p)),
+    "wide": (spaces.Box(-np.inf, np.inf, (900,)), lambda p: np.sin(np.arange(900) * p)),
+    "wider": (spaces.Box(-1, 1, (3000, 2)), lambda p: np.sin(np.arange(6000) * p).reshape(-1, 2)),
+    "text": (spaces.Text(5), lambda p: ["ab", "ba", "aab", "b"][p]),
+    "sequence": (spaces.Sequence(spaces.Discrete(3)), lambda p: [(), (1, 2), (2, 1), (0,)][p]),
+    "stacked": (spaces.Sequence(spaces.Box(0, 1, (2,)), stack=True), lambda p: np.ones((p, 2))),
+    "graph": (
+        spaces.Graph(spaces.Box(0, 1, (2,)), None),
+        lambda p: spaces.GraphInstance(np.full((1 + p % 2, 2), p // 2, np.float32), None, None),
+    ),
+    "one of": (spaces.OneOf([spaces.Discrete(2), spaces.Discrete(2)]), lambda p: divmod(p, 2)),
 }
 
 
 @pytest.mark.parametrize("name", SPACES)
-def test_default_features_for_every_space(name):
+def test_default_features_for_every_space(name, tmp_path):
     space, show = SPACES[name]
-    result = evaluate(Corridor(space, show), "random", gamma=0.5, steps=3000)
-    np.testing.assert_allclose(
-        [result.value(show(p))[0] for p in range(3)], [1.75, 1.5, 1], rtol=1e-5
-    )
+    result = evaluate(Corridor(space, show), "random", gamma=0.5, steps=600)
+    assert result.features.n_features < 400
+    result.save(tmp_path / "result.npz")
+    for each in (result, Evaluation.load(tmp_path / "result.npz")):
+        np.testing.assert_allclose([each.value(show(p))[0] for p in range(3)], VALUES, rtol=1e-5)
 
 
-def test_images_ask_for_features_and_work_with_them():
-    env = Corridor(
-        spaces.Box(0, 255, (16, 16, 3), np.uint8), lambda p: np.full((16, 16, 3), p, np.uint8)
-    )
-    with pytest.raises(ValueError, match=r"image .* pass features="):
-        evaluate(env, "random", gamma=0.5)
-    result = evaluate(env, "random", gamma=0.5, steps=600, features=lambda x: np.eye(4)[x[0, 0, 0]])
-    assert result.start_value == pytest.approx(1.75)
+@pytest.mark.parametrize("features", ["rbf", "tabular", TileCoding()])
+def test_grids_refuse_images_and_a_function_gets_them_whole(features):
+    env = Corridor(*SPACES["image"])
+    with pytest.raises(ValueError, match=r"image .* leave features out"):
+        evaluate(env, "random", gamma=0.5, features=features)
+    result = evaluate(env, "random", gamma=0.5, steps=600, features=lambda x: x[-1, -4:, -1])
+    assert result.value(env.show(0)) == pytest.approx(1.75)
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(st.lists(st.integers(1, 45), min_size=2, max_size=3), st.sampled_from([np.uint8, float]))
+def test_a_summary_is_short_and_leaves_no_pixel_out(shape, dtype):
+    space = spaces.Dict(text=spaces.Text(3), image=spaces.Box(0, 255, shape, dtype))
+    summary, rng = Summary.if_needed(Layout.of(space)), np.random.default_rng(0)
+    dark = summary.encode({"text": "a", "image": np.zeros(shape, dtype)})
+    assert len(dark) == len(summary.low) <= 1400
+    for place in (0, -1, *rng.integers(np.prod(shape), size=3)):
+        image = np.zeros(shape, dtype)
+        image.flat[place] = 255
+        code = summary.encode({"text": "a", "image": image})
+        summary.check(code[None])
+        assert 255 in code - dark
+
+
+def test_pooling_sums_blocks_and_finds_the_channels():
+    frames = np.random.default_rng(0).integers(256, size=(3, 80, 80), dtype=np.uint8)
+    summary = Summary.if_needed(Layout.of(spaces.Box(0, 255, frames.shape, np.uint8)))
+    blocks = frames.reshape(3, 20, 4, 20, 4).sum(axis=(2, 4))
+    (places,) = summary.images()
+    np.testing.assert_array_equal(summary.encode(frames)[places], blocks.transpose(1, 2, 0))
+    with pytest.raises(ValueError, match=r"shape \(3, 80, 80\), got \(80, 80, 3\)"):
+        summary.encode(frames.T)
+
+
+def test_a_large_teams_features_hold_its_total_quadratic_cost():
+    agents, rng = range(1000), np.random.default_rng(0)
+    layout = Layout.of(spaces.Tuple([spaces.Box(-np.inf, np.inf, (3,))] * 1000), agents)
+    states, chosen = rng.normal(size=(400, 1000, 3)), choose.choose(None, layout, 0)
+    encode = choose.encoder(chosen, layout)
+    codes = np.array([encode(dict(enumerate(state))) for state in states])
+    features = choose.fitted(chosen, layout, codes[:300]).transform(codes)
+    cost = (states[..., 0] ** 2 + 3 * states[..., 2]).mean(axis=1)
+    weights = np.linalg.lstsq(features[:300], cost[:300])[0]
+    np.testing.assert_allclose(features[300:] @ weights, cost[300:], atol=1e-8)
+    assert not encode({}).any()
+
+
+def test_an_absent_agents_image_is_blank():
+    layout = Layout.of(spaces.Tuple([spaces.Box(0, 255, (40, 40), np.uint8)] * 2), ["a", "b"])
+    code = Summary.if_needed(layout).encode({"b": np.ones((40, 40), np.uint8)})
+    np.testing.assert_array_equal(code, [0] * 400 + [4] * 400 + [0, 1])
+
+
+def test_hashes_tell_scattered_states_apart():
+    mapping = choose.for_index(None, Layout.of(spaces.Discrete(10**12)))
+    for stride in (1, 64, 10**6, 2**32):
+        rows = mapping.transform(stride * np.arange(150.0)[:, None]).toarray()
+        assert np.linalg.matrix_rank(rows) == 150
+
+
+def test_a_state_that_cannot_be_read_is_named():
+    with pytest.raises(TypeError, match=r"holds a set.* pass features="):
+        evaluate(Corridor(spaces.Space(), lambda p: {p}), "random", gamma=0.5)
+
+
+def test_waves_follow_their_formula_and_stay_finite_far_out():
+    sample = np.random.default_rng(0).normal(3, 2, (200, 2))
+    mapping = RandomFourier(20).build(Layout.of(spaces.Box(-np.inf, np.inf, (2,))), sample)
+    z = (sample - sample.mean(axis=0)) / sample.std(axis=0)
+    written_out = np.c_[np.ones(200), z, abs(z), np.cos(z @ mapping.frequencies + mapping.phases)]
+    np.testing.assert_allclose(mapping.transform(sample), written_out, atol=1e-5)
+    assert np.isfinite(mapping([1e60, -1e60])).all()
 
 
 def test_rbfs_have_even_centres_and_the_spacing_as_width():

@@ -7,7 +7,6 @@ import numpy as np
 
 from dgtd_learners.features import choose
 from dgtd_learners.features.layout import Layout
-from dgtd_learners.features.maps import FunctionMap
 from dgtd_learners.transitions import Transitions
 
 _KEPT_STARTS = 4000
@@ -19,7 +18,7 @@ class Buffer:
     def __init__(self, layout: Layout, features: Any, copies: int = 1) -> None:
         self._layout, self._features = layout, features
         chosen = choose.choose(features, layout, 0)
-        self._encode = chosen.encode if isinstance(chosen, FunctionMap) else layout.encode
+        self._encode = choose.encoder(chosen, layout)
         self._rows: list[list[list]] = [[] for _ in range(copies)]
         self._current: list[Any] = [None] * copies
         self._starts: deque = deque(maxlen=_KEPT_STARTS)
@@ -52,6 +51,7 @@ class Buffer:
         states, following, rewards, terminated, truncated = map(np.array, zip(*rows, strict=True))
         seams = np.cumsum([len(run) for run in self._rows if run])[:-1] - 1
         truncated[seams] = ~terminated[seams]
+        states, following = (codes.reshape(len(rows), -1) for codes in (states, following))
         chosen = choose.choose(self._features, self._layout, len(rows))
         mapping = choose.fitted(chosen, self._layout, states)
         data = Transitions(
@@ -60,7 +60,7 @@ class Buffer:
             mapping.transform(following),
             terminated,
             truncated,
-            start_features=mapping.transform(np.array(self._starts)),
+            start_features=mapping.transform(np.reshape(self._starts, (len(self._starts), -1))),
         )
         data.feature_map = mapping
         return data

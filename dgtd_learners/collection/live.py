@@ -94,7 +94,7 @@ class EnvSampler(Sampler):
     def _example_code(self) -> NDArray[np.float64]:
         if isinstance(self.features, FunctionMap):
             return np.zeros((1, self.features.n_features))
-        layout = self.environment.layout
+        layout = self.features.layout
         return np.zeros((1, len(layout.low))).clip(layout.low, layout.high)
 
     def _draw(self, steps: int) -> Experience:

@@ -24,7 +24,7 @@ def local_simulators(
     if len(set(built)) < len(built):
         raise ValueError("env lists the same object twice; each agent needs a simulator of its own")
     local = [describe(envs[i], observations) for i in ranks.own_agents(len(envs))]
-    own = [(each.kind, fingerprint(vars(each.layout)), each.agents) for each in local]
+    own = [(each.kind, fingerprint(each.layout.to_content()), each.agents) for each in local]
     everyone = [facts for part in ranks.gather(own) for facts in part]
     _, first_layout, first_agents = everyone[0]
     for index, (kind, layout, agents) in enumerate(everyone):

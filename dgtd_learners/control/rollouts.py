@@ -16,10 +16,10 @@ from dgtd_learners.control.actor import Decisions
 from dgtd_learners.environments.describe import Environment
 from dgtd_learners.environments.team_policy import TeamPolicy
 from dgtd_learners.features import choose
-from dgtd_learners.features.continuous import RandomFourier
 from dgtd_learners.features.discrete import Tabular
+from dgtd_learners.features.fourier import RandomFourier
 from dgtd_learners.features.layout import Layout
-from dgtd_learners.features.maps import FeatureMap, Features, FunctionMap
+from dgtd_learners.features.maps import FeatureMap, Features
 from dgtd_learners.policies.base import without_mask
 from dgtd_learners.policies.distributions import flat_mask
 from dgtd_learners.policies.linear import LinearPolicy, SoftmaxPolicy, check_action_space
@@ -99,7 +99,7 @@ class Rollouts:
             maps = [choose.for_index(Tabular(), layout)] * len(environment.agents)
         else:
             self._acting = _Recording(environment, rng)
-            encode = chosen.encode if isinstance(chosen, FunctionMap) else layout.encode
+            encode = choose.encoder(chosen, layout)
             stepper = ParallelStepper if environment.kind == "parallel" else GymStepper
             rewarded = environment.agents[agents.start : agents.stop]
             self._source = self._acting.stepper = stepper(

@@ -21,7 +21,7 @@ def of_environment(environment: Environment) -> str:
     parts: list = [
         environment.name,
         environment.kind,
-        vars(environment.layout),
+        environment.layout.to_content(),
         len(environment.agents),
     ]
     if environment.inside is not None:

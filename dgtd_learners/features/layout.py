@@ -3,13 +3,16 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from gymnasium import spaces
-from numpy.typing import NDArray
 
-_MOST_NUMBERS = 2000
+from dgtd_learners.aliases import AgentID, Content, Flags, Floats, Integers, Observation
+
+MOST_NUMBERS = 2000
+_NUMERIC = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,43 +21,56 @@ class Layout:
 
     Attributes:
         paths: Keys that lead from the state to each of its arrays.
-        sizes: The size of each array.
+        sizes: How many numbers each array gives.
         low, high: (d,) bounds, which may be infinite.
         discrete: (d,) whether the number is one of a few categories.
         is_index: Whether a state is one integer.
         agents: For joined observations, the agents' names. The state is then a dict by agent,
             and the code ends with one flag per agent: 1 while it is present.
-        obstacle: Why no built-in feature map suits these states, if that is so.
+        obstacle: Why features must read a `Summary` of these states, if that is so.
+        shapes: The shape of each array, or `None` for a part such as a text. Not saved.
     """
 
     paths: list
     sizes: list[int]
-    low: NDArray[np.float64]
-    high: NDArray[np.float64]
-    discrete: NDArray[np.bool_]
+    low: Floats
+    high: Floats
+    discrete: Flags
     is_index: bool
     agents: list[str] | None = None
     obstacle: str | None = None
+    shapes: Sequence[list[int] | None] = ()
 
-    @classmethod
-    def of(cls, space: spaces.Space, agents: Sequence | None = None) -> "Layout":
+    saved: ClassVar[tuple[str, ...]] = (
+        *("paths", "sizes", "low", "high", "discrete"),
+        *("is_index", "agents", "obstacle"),
+    )
+
+    @staticmethod
+    def of(space: spaces.Space, agents: Sequence[AgentID] | None = None) -> "Layout":
         """The layout of `space`, or with `agents` of a Tuple of their observation spaces."""
-        leaves = list(_leaves(space, []))
-        obstacle = next(filter(None, (_obstacle(leaf) for _, leaf in leaves)), None)
-        ranges = [_range(leaf) for _, leaf in leaves]
+        paths, leaves = map(list, zip(*_leaves(space, []), strict=True))
+        obstacle = next(filter(None, map(_obstacle, leaves)), None)
+        ranges = [_range(leaf) for leaf in leaves]
         sizes = [len(low) for low, _, _ in ranges]
         if agents is not None:
             ranges.append(_range(spaces.MultiBinary(len(agents))))
         low, high, discrete = (np.concatenate(column) for column in zip(*ranges, strict=True))
-        if obstacle is None and len(low) > _MOST_NUMBERS:
+        if obstacle is None and len(low) > MOST_NUMBERS:
             obstacle = f"the state has {len(low):,} numbers"
         names = None if agents is None else [str(agent) for agent in agents]
-        paths = [path for path, _ in leaves]
+        shapes = [
+            [*map(int, leaf.shape or ())] if isinstance(leaf, _NUMERIC) else None for leaf in leaves
+        ]
         is_index = isinstance(space, spaces.Discrete)
-        return cls(paths, sizes, low, high, discrete, is_index, names, obstacle)
+        return Layout(paths, sizes, low, high, discrete, is_index, names, obstacle, shapes)
+
+    def to_content(self) -> Content:
+        """The fields that files hold, and that tell one layout from another."""
+        return {name: getattr(self, name) for name in self.saved}
 
     @property
-    def categories(self) -> NDArray[np.int64]:
+    def categories(self) -> Integers:
         """How many values each discrete number takes."""
         return (self.high[self.discrete] - self.low[self.discrete] + 1).astype(np.int64)
 
@@ -64,32 +80,43 @@ class Layout:
         finite = self.discrete.all() and self.obstacle is None
         return math.prod(self.categories.tolist()) if finite else None
 
-    def encode(self, state: Any) -> NDArray[np.float64]:
+    def encode(self, state: Observation) -> Floats:
         """(d,): a new array, which an env that reuses its buffer cannot change."""
         if self.paths == [[]]:
             return np.array(state, dtype=np.float64).ravel()
-        if self.agents is None:
-            return np.concatenate([_follow(state, path) for path in self.paths], dtype=np.float64)
-        if not isinstance(state, Mapping):  # already joined, so all are present
-            if np.isscalar(state):
-                raise ValueError(
-                    f"without state(), a state is a dict of observations by agent; got {state!r}"
-                )
-            joined = np.concatenate([np.ravel(part) for part in state], dtype=np.float64)
-            return np.r_[joined, np.ones(len(self.agents))]
-        by_name = {str(agent): observation for agent, observation in state.items()}
-        code, position = np.zeros(len(self.low)).clip(self.low, self.high), 0
-        for (agent, *path), size in zip(self.paths, self.sizes, strict=True):
-            if self.agents[agent] in by_name:
-                code[position : position + size] = _follow(by_name[self.agents[agent]], path)
-            position += size
-        code[position:] = [name in by_name for name in self.agents]
-        return code
+        if self.agents is None or isinstance(state, Mapping):
+            return self._joined(self._parts(state))
+        if np.isscalar(state):
+            raise ValueError(
+                f"without state(), a state is a dict of observations by agent; got {state!r}"
+            )
+        # Already joined, so all are present.
+        return np.concatenate([*state, np.ones(len(self.agents))], axis=None, dtype=np.float64)
 
-    def check(self, codes: NDArray[np.float64]) -> None:
+    def _parts(self, state: Observation) -> list:
+        """What each path leads to, or `None` if its agent is absent; and then the agents' flags."""
+        if self.agents is None:
+            return [_follow(state, path) for path in self.paths]
+        by_name = {str(agent): observation for agent, observation in state.items()}
+        team = [by_name.get(name) for name in self.agents]
+        parts = [None if team[path[0]] is None else _follow(team, path) for path in self.paths]
+        return [*parts, [observation is not None for observation in team]]
+
+    def _joined(self, parts: list) -> Floats:
+        whole = [self._blanks[k] if part is None else part for k, part in enumerate(parts)]
+        return np.concatenate(whole, axis=None, dtype=np.float64)
+
+    @cached_property
+    def _blanks(self) -> list[Floats]:
+        """What stands for each array of an absent agent."""
+        return np.split(np.clip(0.0, self.low, self.high), np.cumsum(self.sizes))
+
+    def check(self, codes: Floats) -> None:
         """Refuse (T, d) codes of the wrong size, or with a category that does not exist."""
         if codes.shape[1] != len(self.low):
             raise ValueError(f"a state must hold {len(self.low)} numbers, got {codes.shape[1]}")
+        if not self.discrete.any():
+            return
         values = codes[:, self.discrete]
         low, high = self.low[self.discrete], self.high[self.discrete]
         bad = (values < low) | (values > high) | (values != np.rint(values))
@@ -101,10 +128,10 @@ class Layout:
             )
 
 
-def _follow(state: Any, path: Sequence) -> NDArray:
+def _follow(state: Observation, path: Sequence) -> Observation:
     for key in path:
         state = state[key]
-    return np.ravel(state)
+    return state
 
 
 def _leaves(space: spaces.Space, path: list) -> Iterator[tuple[list, spaces.Space]]:
@@ -121,11 +148,10 @@ def _obstacle(leaf: spaces.Space) -> str | None:
         pixels = leaf.dtype == np.uint8 and leaf.high.max() == 255
         image = (len(leaf.shape) >= 2 and pixels) or (len(leaf.shape) >= 3 and leaf.low.size > 256)
         return f"the state is an image of shape {leaf.shape}" if image else None
-    known = isinstance(leaf, spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary)
-    return None if known else f"the state is in a {type(leaf).__name__} space"
+    return None if isinstance(leaf, _NUMERIC) else f"the state is in a {type(leaf).__name__} space"
 
 
-def _range(leaf: spaces.Space) -> tuple[NDArray, NDArray, NDArray]:
+def _range(leaf: spaces.Space) -> tuple[Floats, Floats, Flags]:
     if isinstance(leaf, spaces.Discrete | spaces.MultiDiscrete):
         low = np.ravel(leaf.start).astype(float)
         counts = leaf.n if isinstance(leaf, spaces.Discrete) else leaf.nvec

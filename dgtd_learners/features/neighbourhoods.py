@@ -38,6 +38,8 @@ class QuadraticMap(NeighbourhoodMap, kind="neighbourhood-products"):
     scales: Floats  # (m,) a flag's is 0
     factors: Integers  # (N, q, 2)
 
+    saved = ("columns", "centres", "scales", "factors")
+
     @property
     def n_features(self) -> int:
         """q."""
@@ -70,6 +72,8 @@ class AppliedMap(NeighbourhoodMap, kind="neighbourhood-maps"):
     size: int
     maps: list[FeatureMap] | None
     function: Callable[[Floats], Observation] | None = None
+
+    saved = ("columns", "size", "maps")
 
     def __post_init__(self) -> None:
         if self.maps and not isinstance(self.maps[0], FeatureMap):  # as read from a file
@@ -128,6 +132,10 @@ class Neighbourhoods(Features):
     def __repr__(self) -> str:
         features = getattr(self.features, "__name__", self.features)
         return f"Neighbourhoods({self.members}, {features})"
+
+    def view(self, layout: Layout) -> Layout:
+        """The whole state, however long: each agent reads a small part."""
+        return layout
 
     def build(self, layout: Layout, sample: Floats) -> NeighbourhoodMap:
         """The map for a layout of joined observations, given (n, d) codes of typical states."""

@@ -1,0 +1,167 @@
+"""Random Fourier features, the default for states that are not few."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from dgtd_envs import checks
+from dgtd_learners.aliases import Flags, Floats
+from dgtd_learners.features.continuous import extent
+from dgtd_learners.features.layout import Layout
+from dgtd_learners.features.maps import FeatureMap, Features
+from dgtd_learners.features.summary import Summary
+
+_MOST_ONE_HOT_CATEGORIES = 1000
+_MOST_COMPONENTS = 150
+_MOST_FITTED_STATES = 4096
+_FARTHEST = 1e12  # standard deviations; an angle must stay within single precision's range
+
+
+@dataclass(frozen=True, eq=False)
+class ScaledMap(FeatureMap):
+    """A map that reads the standardised state, and its categories as one-hot vectors."""
+
+    mean: Floats
+    scale: Floats
+    one_hot: Flags
+
+    def _inputs(self, codes: Floats) -> Floats:
+        return inputs_of(codes, self.layout, self.mean, self.scale, self.one_hot)
+
+
+def inputs_of(codes: Floats, layout: Layout, mean: Floats, scale: Floats, one_hot: Flags) -> Floats:
+    """The numbers that are not `one_hot`, standardised, and then the one-hot vectors."""
+    standardised = codes - mean
+    standardised /= scale
+    if not one_hot.any():
+        return standardised
+    values = {k: np.arange(layout.low[k], layout.high[k] + 1) for k in np.flatnonzero(one_hot)}
+    return np.hstack([standardised[:, ~one_hot], *(codes[:, k, None] == values[k] for k in values)])
+
+
+def one_hot_numbers(layout: Layout) -> tuple[Flags, int]:
+    """(d,) which numbers enter as one-hot vectors; and how many inputs there then are."""
+    counts = np.where(layout.discrete, layout.high - layout.low + 1, 0)
+    counts[counts > _MOST_ONE_HOT_CATEGORIES] = 0
+    one_hot = (counts > 2) & (np.cumsum(counts) <= _MOST_ONE_HOT_CATEGORIES)
+    return one_hot, int((~one_hot).sum() + counts[one_hot].sum())
+
+
+def scaling(sample: Floats, by_range: bool) -> tuple[Floats, Floats, int]:
+    """Each number's mean and scale, and how many of the numbers vary.
+
+    Where numbers are many, the range is the better scale: it keeps a rarely lit pixel small.
+    """
+    mean, spread = sample.mean(axis=0), np.ptp(sample, axis=0) if by_range else sample.std(axis=0)
+    varies = spread > 1e-12 * np.abs(mean)
+    return mean, np.where(varies, spread, 1.0), int(varies.sum())
+
+
+def thinned(sample: Floats) -> Floats:
+    """Evenly spaced rows, enough to find the principal components."""
+    return sample[:: -(-len(sample) // _MOST_FITTED_STATES)]
+
+
+def principal_components(inputs: Floats, most: int) -> tuple[Floats, Floats]:
+    """(d, k) directions in which (n, d) inputs vary most, and (k,) their standard deviations."""
+    centred = inputs - inputs.mean(axis=0)
+    basis = np.random.default_rng(0).standard_normal((centred.shape[1], most))
+    for _ in range(2):  # subspace iteration, at a fraction of the cost of a full decomposition
+        basis = np.linalg.qr(centred.T @ (centred @ basis)).Q
+    scores = centred @ basis
+    variances, turn = np.linalg.eigh(scores.T @ scores / len(scores))
+    kept = np.flatnonzero(variances > 1e-10 * variances.max())[::-1]
+    return basis @ turn[:, kept], np.sqrt(variances[kept])
+
+
+@dataclass(frozen=True, eq=False)
+class FourierMap(ScaledMap, kind="fourier"):
+    """A constant, the inputs, their absolute values, and cosines of projections.
+
+    With a `basis`, its components stand in for the inputs and their absolute values. The cosines
+    have the precision of `phases`.
+    """
+
+    frequencies: Floats
+    phases: np.ndarray
+    basis: Floats | None = None
+
+    saved = ("mean", "scale", "one_hot", "frequencies", "phases", "basis")
+
+    @property
+    def n_features(self) -> int:
+        """q."""
+        kinks = int((~self.layout.discrete).sum()) if self.basis is None else 0
+        return 1 + sum(self.frequencies.shape) + kinks
+
+    def _compute(self, codes: Floats) -> Floats:
+        inputs = self._inputs(codes) if self.basis is None else self._inputs(codes) @ self.basis
+        features = np.empty((len(codes), self.n_features))
+        first_kink, first_wave = 1 + inputs.shape[1], self.n_features - len(self.phases)
+        features[:, 0], features[:, 1:first_kink] = 1, inputs
+        if self.basis is None:
+            # Values often have a kink, as a distance does, which smooth waves fit slowly.
+            continuous = np.flatnonzero(~self.layout.discrete[~self.one_hot])
+            features[:, first_kink:first_wave] = np.abs(inputs[:, continuous])
+        angles = inputs.clip(-_FARTHEST, _FARTHEST) @ self.frequencies
+        angles = angles.astype(self.phases.dtype, copy=False)
+        angles += self.phases
+        features[:, first_wave:] = np.cos(angles, out=angles)
+        return features
+
+
+@dataclass(frozen=True)
+class RandomFourier(Features):
+    """A constant, the standardised state, its absolute values, and `n` random Fourier features.
+
+    For d continuous numbers, q = 1 + 2d + n.
+    Discrete parts of the state enter as one-hot vectors. The length scales are spread over a
+    range, in units of the states' spread; `bandwidth` above 1 makes them all shorter.
+    Images and other large states enter by up to 150 principal components, so q ≤ 151 + n.
+    """
+
+    n: int = 256
+    bandwidth: float = 1.0
+    seed: int = 0
+
+    most_inputs: ClassVar[float] = np.inf
+
+    def __post_init__(self) -> None:
+        checks.whole_number("n", self.n, 0)
+        checks.positive_number("bandwidth", self.bandwidth)
+        checks.whole_number("seed", self.seed, 0)
+
+    def view(self, layout: Layout) -> Layout:
+        """Large states are read as summaries."""
+        return Summary.if_needed(layout)
+
+    def build(self, layout: Layout, sample: Floats) -> FeatureMap:
+        """The map for `layout`, standardised on the sample, or on the bounds without one."""
+        n, (one_hot, width), basis = int(self.n), one_hot_numbers(layout), None
+        checks.fits_in_memory(f"a block of {n:,} Fourier features", (2048 + width) * n, "lower n")
+        if len(sample) == 0:
+            low, span = extent(layout, sample)
+            mean, scale, d = low + span / 2, span / np.sqrt(12), float(len(low))
+        elif isinstance(layout, Summary) or width > self.most_inputs:
+            mean, scale, _ = scaling(sample, by_range=True)
+            inputs = inputs_of(thinned(sample), layout, mean, scale, one_hot)
+            basis, spreads = principal_components(inputs, _MOST_COMPONENTS)
+            # They count as d numbers of unit variance, fewer if some of them are small.
+            width, total = len(spreads), np.sum(spreads**2)
+            d = total**2 / np.sum(spreads**4) if width else 1
+            basis *= np.sqrt(d / (total or 1))
+        else:
+            mean, scale, d = scaling(sample, by_range=False)
+        rng, root = np.random.default_rng(self.seed), np.sqrt(max(1, d))
+        # Short waves pay off only in few dimensions, where n of them can cover the space.
+        reach = np.geomspace(0.3, max(1.0, 6 / root), n) * self.bandwidth / root
+        frequencies = rng.standard_normal((width, n)) * reach
+        phases = rng.uniform(0, 2 * np.pi, n).astype(np.float32)  # ten times as fast as double
+        return FourierMap(layout, mean, scale, one_hot, frequencies, phases, basis)
+
+
+class DefaultFourier(RandomFourier):
+    """`RandomFourier` that keeps q to a few hundred for every state."""
+
+    most_inputs = _MOST_COMPONENTS
