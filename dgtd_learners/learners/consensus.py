@@ -1,8 +1,6 @@
 """Baselines that average their neighbours' weights and add a local step."""
 
-import numpy as np
-from numpy.typing import NDArray
-
+from dgtd_learners.aliases import Floats
 from dgtd_learners.kernels import gradient
 from dgtd_learners.kernels.machine.lanes import widest
 from dgtd_learners.kernels.samples import Samples
@@ -10,7 +8,7 @@ from dgtd_learners.learners.gradient import GradientLearner
 
 
 class _Consensus(GradientLearner):
-    def _run(self, samples: Samples, alphas: NDArray[np.float64]) -> None:
+    def _run(self, samples: Samples, alphas: Floats) -> None:
         span, has_theta = widest(self.n_features), "theta" in self._variables
         gradient.consensus(
             self._x, self._links, samples, self._cursor, self.steps, alphas, span, has_theta

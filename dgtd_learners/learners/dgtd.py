@@ -1,13 +1,14 @@
 """The paper's algorithm, and single-agent GTD2 as its case with no links."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from dgtd_envs import checks
+from dgtd_learners.aliases import Floats
 from dgtd_learners.kernels import gradient
 from dgtd_learners.kernels.links import Links
 from dgtd_learners.kernels.machine.lanes import widest, zero_rows
@@ -18,7 +19,9 @@ from dgtd_learners.learners.gradient import GradientLearner
 from dgtd_learners.learners.step_sizes import StepSize
 from dgtd_learners.networks import spectrum, threaded
 from dgtd_learners.networks.exchange import Exchange
-from dgtd_learners.networks.network import Network
+from dgtd_learners.networks.network import GraphLike, Network
+
+Box: TypeAlias = Iterable[ArrayLike]  # low, then high
 
 
 class DGTD(GradientLearner):
@@ -46,18 +49,25 @@ class DGTD(GradientLearner):
 
     def __init__(
         self,
-        graph: Any,
+        graph: GraphLike,
         n_features: int,
         gamma: float,
         step_size: StepSize = None,
         *,
         lam: float = 0.0,
         communicate_every: int = 1,
-        initial: Mapping[str, Any] | None = None,
-        boxes: Mapping[str, Any] | None = None,
+        initial: Mapping[str, ArrayLike] | None = None,
+        boxes: Mapping[str, Box] | None = None,
     ) -> None:
-        options: Any = {"lam": lam, "communicate_every": communicate_every, "initial": initial}
-        super().__init__(graph, n_features, gamma, step_size, **options)
+        super().__init__(
+            graph,
+            n_features,
+            gamma,
+            step_size,
+            lam=lam,
+            communicate_every=communicate_every,
+            initial=initial,
+        )
         self._boxes = {
             name: self._checked_box(name, box)
             for name, box in self._by_variable("boxes", boxes).items()
@@ -68,7 +78,7 @@ class DGTD(GradientLearner):
                 limits[self._variables.index(name), :, : self.n_features] = box
             self._x = self._x._replace(boxes=limits)
 
-    def _checked_box(self, name: str, box: Any) -> NDArray[np.float64]:
+    def _checked_box(self, name: str, box: Box) -> Floats:
         try:
             low, high = (np.broadcast_to(np.asarray(end, float), self.n_features) for end in box)
             if (low <= high).all():
@@ -81,17 +91,17 @@ class DGTD(GradientLearner):
         )
 
     @property
-    def theta(self) -> NDArray[np.float64]:
+    def theta(self) -> Floats:
         """(N, q): the duals of the Bellman error."""
         return self._view("theta").copy()
 
     @property
-    def v(self) -> NDArray[np.float64]:
+    def v(self) -> Floats:
         """(N, q): the duals of the penalty on disagreement."""
         return self._view("v").copy()
 
     @property
-    def mu(self) -> NDArray[np.float64]:
+    def mu(self) -> Floats:
         """(N, q): the duals of the consensus constraint."""
         mu = self._view("v + mu") - self._view("v")
         return mu.clip(*self._boxes["mu"]) if "mu" in self._boxes else mu  # undo the rounding
@@ -100,14 +110,12 @@ class DGTD(GradientLearner):
         largest = spectrum.largest_eigenvalue_bound(self._exchange.weights)
         return 1 / (4 * largest**2) if largest else np.inf
 
-    def _run(self, samples: Samples, alphas: NDArray[np.float64]) -> None:
+    def _run(self, samples: Samples, alphas: Floats) -> None:
         def work(links: Links, worker: Worker, first: int) -> Callable[[], int]:
             cursor = self._cursor if worker.first == 0 else packing.second_cursor(self._cursor)
             rest, done = packing.cut(samples, first, len(alphas)), self.steps + first
-            span = widest(self.n_features)
-            return lambda: gradient.dgtd(
-                self._x, links, rest, cursor, done, alphas[first:], span, worker
-            )
+            x, span = self._x, widest(self.n_features)
+            return lambda: gradient.dgtd(x, links, rest, cursor, done, alphas[first:], span, worker)
 
         threaded.run(work, self._links, self.n_features, len(alphas))
 
@@ -137,13 +145,14 @@ class GTD2(DGTD):
         *,
         n_agents: int = 1,
         lam: float = 0.0,
-        initial: Mapping[str, Any] | None = None,
+        initial: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         n = checks.whole_number("n_agents", n_agents)
         unlinked = Network([sparse.csr_array((n, n))], n)
         super().__init__(unlinked, n_features, gamma, step_size, lam=lam, initial=initial)
 
-    def _connect(self, graph: Any, every: int) -> Exchange:
+    def _connect(self, graph: GraphLike, every: int) -> Exchange:
+        assert isinstance(graph, Network)  # made above, and not connected on purpose
         return Exchange(graph, every)
 
     def _settings(self) -> dict[str, Any]:

@@ -2,12 +2,13 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from dgtd_envs import checks
+from dgtd_learners.aliases import Floats
 from dgtd_learners.errors import DivergenceError
 from dgtd_learners.kernels.gradient import Iterates
 from dgtd_learners.kernels.machine.lanes import padded, zero_rows
@@ -15,6 +16,9 @@ from dgtd_learners.kernels.samples import Samples
 from dgtd_learners.learners import packing
 from dgtd_learners.learners.base import Learner
 from dgtd_learners.learners.step_sizes import StepSize, StepSizes
+from dgtd_learners.networks.network import GraphLike
+
+T = TypeVar("T")
 
 # No stable run takes a variable this far beyond its rewards and initial values.
 _BLOWN_UP = 1e15
@@ -30,14 +34,14 @@ class GradientLearner(Learner):
 
     def __init__(
         self,
-        graph: Any,
+        graph: GraphLike,
         n_features: int,
         gamma: float,
         step_size: StepSize = None,
         *,
         lam: float = 0.0,
         communicate_every: int = 1,
-        initial: Mapping[str, Any] | None = None,
+        initial: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         super().__init__(graph, n_features, gamma, lam=lam, communicate_every=communicate_every)
         self._step_sizes = StepSizes(step_size, self._stable_step())
@@ -57,21 +61,21 @@ class GradientLearner(Learner):
                 self._view(home)[:] += array[self.agents] if array.ndim == 2 else array
         self._scale = np.array([max([1.0, *(np.abs(a).max() for a in self._initial.values())])])
 
-    def _by_variable(self, argument: str, given: Mapping[str, Any] | None) -> Mapping[str, Any]:
+    def _by_variable(self, argument: str, given: Mapping[str, T] | None) -> Mapping[str, T]:
         if given is not None and not isinstance(given, Mapping):
             raise TypeError(f"{argument} must be a dict with keys among {self._variables}")
         for name in given or {}:
             checks.one_of(f"each key of {argument}", name, self._variables)
         return given or {}
 
-    def _view(self, name: str) -> NDArray[np.float64]:
+    def _view(self, name: str) -> Floats:
         """The live (n, q) values of "theta", "v", "w" or "v + mu"."""
         rows = self._x.private if name in ("theta", "v") else self._x.messages[self.steps & 1]
         first = 0 if name in ("theta", "w") else padded(self.n_features)
         return rows[: len(self.agents), first : first + self.n_features]
 
     @property
-    def weights(self) -> NDArray[np.float64]:
+    def weights(self) -> Floats:
         """(N, q): each agent's w."""
         return self._view("w").copy()
 
@@ -80,7 +84,7 @@ class GradientLearner(Learner):
         return np.inf
 
     @abstractmethod
-    def _run(self, samples: Samples, alphas: NDArray[np.float64]) -> None:
+    def _run(self, samples: Samples, alphas: Floats) -> None:
         """Call the kernel."""
 
     def _allocate(self, shared: bool) -> None:
@@ -98,7 +102,7 @@ class GradientLearner(Learner):
         before = {name: array.copy() for name, array in live.items()}
         self._run(samples, alphas)
         newest = self._x.messages[(self.steps + count) & 1, : len(self.agents)]
-        largest = np.max([np.abs(self._x.private).max(), np.abs(newest).max()])
+        largest = np.max([(part.max(), -part.min()) for part in (self._x.private, newest)])
         if largest > _BLOWN_UP * self._scale[0]:  # seldom, so the rewards are seldom read twice
             self._scale[0] = max(self._scale[0], np.abs(samples.rewards).max())
         if not largest / _BLOWN_UP <= self._scale[0] < np.inf:

@@ -1,16 +1,17 @@
 """`Transitions` in the form that the kernels take."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from dgtd_learners.aliases import Matrix
 from dgtd_learners.kernels.machine.lanes import zero_rows
 from dgtd_learners.kernels.samples import DENSE, Cursor, Rows, Samples
 from dgtd_learners.transitions import Transitions
 
 
-def _frozen(array: Any, dtype: type = np.float64) -> NDArray:
+def _frozen(array: ArrayLike, dtype: type = np.float64) -> NDArray:
     """A read-only C-ordered view: one array type, so that each kernel is compiled once."""
     view: NDArray = np.ascontiguousarray(array, dtype=dtype).view()
     view.flags.writeable = False
@@ -21,7 +22,7 @@ _NO_INTEGERS, _NO_FLOATS = _frozen([], np.int64), _frozen([])
 _NO_DENSE = _frozen(np.zeros((0, 0, 0)))
 
 
-def _rows(features: Any) -> Rows:
+def _rows(features: Matrix) -> Rows:
     if isinstance(features, np.ndarray):
         dense = features if features.ndim == 3 else features[:, None]
         return Rows(_frozen(dense), _NO_INTEGERS, _NO_INTEGERS, _NO_FLOATS)
@@ -71,7 +72,7 @@ def second_cursor(cursor: Cursor) -> Cursor:
     return cursor._replace(vectors=vectors, carry=cursor.carry.copy())
 
 
-def arrays_of(prefix: str, fields: Any) -> dict[str, NDArray]:
+def arrays_of(prefix: str, fields: NamedTuple) -> dict[str, NDArray]:
     """The arrays of a kernel's named tuple, by name."""
     items = fields._asdict().items()
     return {f"{prefix}_{name}": value for name, value in items if isinstance(value, np.ndarray)}

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dgtd_envs import checks
+from dgtd_learners.aliases import Floats
 
 StepSize = float | Callable[[Any], Any] | None
 
@@ -19,7 +19,7 @@ class StepSizes:
             step_size = checks.positive_number("step_size", step_size)
         self._given, self.ceiling = step_size, ceiling
 
-    def after(self, done: int, count: int) -> NDArray[np.float64]:
+    def after(self, done: int, count: int) -> Floats:
         """The next `count` step sizes."""
         if isinstance(self._given, float):
             return np.full(count, self._given)
@@ -42,6 +42,6 @@ class StepSizes:
             )
         return alphas
 
-    def saved(self) -> Any:
+    def saved(self) -> float | dict[str, Floats] | None:
         """The setting, with a function standing as its first values."""
         return {"probe": self.after(0, 2)} if callable(self._given) else self._given
