@@ -1,5 +1,6 @@
-"""Algorithm 1 on a ring as a careful user would write it in NumPy and in JAX."""
+"""Algorithm 1 on a ring as a careful user would write it in NumPy, in JAX and in numba."""
 
+import numba
 import numpy as np
 
 
@@ -63,3 +64,34 @@ def jax_runs(features, rewards, next_features, gamma, alphas):
         using(lambda x: dense @ x),
         using(lambda x: 2 * x - jnp.roll(x, 1, 0) - jnp.roll(x, -1, 0)),
     ]
+
+
+@numba.njit(fastmath=True, error_model="numpy")
+def _loops(features, rewards, next_features, gamma, alphas):
+    n, q = rewards.shape[1], features.shape[1]
+    theta, v, w, s, new_w, new_s = np.zeros((6, n, q))  # s is v + μ
+    e = np.zeros(q)
+    for t, alpha in enumerate(alphas):
+        for k in range(q):
+            e[k] = features[t, k] - gamma * next_features[t, k]
+        for i in range(n):
+            left, right = np.uint64(i - 1 if i else n - 1), np.uint64(i + 1 if i + 1 < n else 0)
+            phi_theta = e_w = 0.0
+            for k in range(q):
+                phi_theta += features[t, k] * theta[i, k]
+                e_w += e[k] * w[i, k]
+            error = phi_theta + e_w - rewards[t, i]
+            for k in range(q):
+                Lw = 2 * w[i, k] - w[left, k] - w[right, k]
+                Ls = 2 * s[i, k] - s[left, k] - s[right, k]
+                new_w[i, k] = w[i, k] + alpha * (phi_theta * e[k] - Ls)
+                new_s[i, k] = s[i, k] + alpha * (2 * Lw - v[i, k])
+                v[i, k] -= alpha * (v[i, k] - Lw)
+                theta[i, k] -= alpha * error * features[t, k]
+        w, new_w, s, new_s = new_w, w, new_s, s
+    return w
+
+
+def numba_runs(*arrays):
+    """A function that returns w by plain loops, which the compiler vectorises as it can."""
+    return [lambda: _loops(*arrays)]

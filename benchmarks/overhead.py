@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 import pettingzoo
 from known_answers import lean, simple_spread
-from report import side_by_side, table
+from report import side_by_side, spread, table
 
 from dgtd_learners import evaluate
 
@@ -46,9 +46,9 @@ def rows():
                 lambda a=(env, policy, steps), loop=loop: loop(*a),
                 lambda a=(env, given), steps=steps: evaluate(*a, gamma=0.9, steps=steps),
             ],
-            repeats=2,
+            repeats=3,
         )
-        yield name, f"{steps:,}", f"{bare:.3g}", f"{ours:.3g}", f"{ours / bare:.3g}"
+        yield name, f"{steps:,}", spread(bare), spread(ours), spread(ours / bare)
 
 
 if __name__ == "__main__":

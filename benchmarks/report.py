@@ -19,10 +19,16 @@ def seconds(function):
 
 
 def side_by_side(functions, repeats):
-    """Each function's best time. They take turns, so a busy machine slows all of them alike."""
+    """(functions, repeats) times. They take turns, so a busy machine slows all of them alike."""
     for function in functions:
         function()  # compile
-    return np.min([[seconds(function) for function in functions] for _ in range(repeats)], axis=0)
+    return np.array([[seconds(function) for function in functions] for _ in range(repeats)]).T
+
+
+def spread(values, unit=""):
+    """The median, and the range in brackets."""
+    low, middle, high = (f"{float(f'{x:.3g}'):,g}" for x in np.percentile(values, (0, 50, 100)))
+    return f"{middle}{unit} ({low} to {high})"
 
 
 def rms(values):

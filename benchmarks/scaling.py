@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 import numpy as np
-from report import side_by_side, table
+from report import side_by_side, spread, table
 
 from dgtd_learners import DGTD, AutoDGTD, Network, Transitions
 
@@ -39,7 +39,7 @@ def by_edges(steps=2000, q=8):
         learners = [kind(Network(graph, n), q, 0.9) for kind in (DGTD, AutoDGTD)]
         times = side_by_side([lambda x=x, data=data: x.update(data) for x in learners], repeats=3)
         edges = learners[1].floats_sent // (2 * q * learners[1].rounds)
-        yield f"{graph} of {n:,}", f"{edges:,}", *(f"{1e9 * t / steps / edges:.1f}" for t in times)
+        yield f"{graph} of {n:,}", f"{edges:,}", *(spread(1e9 * t / steps / edges) for t in times)
 
 
 if __name__ == "__main__":

@@ -1,47 +1,153 @@
-"""`update` beside Algorithm 1 in NumPy and in JAX, on a ring, in float64."""
+"""The default path beside what a user could do instead, and Algorithm 1 beside other builds of it.
 
+Each figure is a median with its range. The two sides of a ratio take turns.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+from unittest import mock
+
+import gymnasium as gym
+import numba
 import numpy as np
-from baselines import jax_runs, numpy_runs
-from problems import learned
-from report import side_by_side, table
+from baselines import jax_runs, numba_runs, numpy_runs
+from known_answers import lean
+from overhead import gym_loop
+from problems import learned, make
+from report import seconds, side_by_side, spread, table
 
-from dgtd_learners import DGTD, AutoDGTD, Network, Transitions
+from dgtd_learners import DGTD, AutoDGTD, Network, Transitions, evaluate
 
-SIZES = ((5, 11, 50_000), (20, 3, 50_000), (100, 32, 10_000), (1000, 64, 2000))
-GAMMA, REPEATS = 0.9, 20
+GAMMA, REPEATS = 0.9, 5
+# agents, features, steps, and for the default learner its target
+DEFAULT_SIZES = ((100, 32, 100_000, 3), (1000, 64, 50_000, 3), (5, 1000, 15_000, 1.5))
+DGTD_SIZES = ((5, 11, 30_000), (20, 3, 30_000), (100, 32, 10_000), (1000, 64, 1000))
+CHAIN_STEPS = 300_000
+
+COMMAND = "from dgtd_learners.cli import main; exit(main(['evaluate', 'dgtd/StockTrading-v0']))"
+# ru_maxrss would count the memory of the process that started this one.
+LARGE_CHAIN = f"""
+import pettingzoo, re, pathlib, dgtd_envs
+from dgtd_learners import evaluate
+env = pettingzoo.make("parallel", "dgtd/RandomChain-v0", n_states=100_000, branching=5, n_agents=5)
+result = evaluate(env, gamma={GAMMA}, steps={CHAIN_STEPS})
+peak = re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())
+print(result.seconds, int(peak[1]) * 1024 / 1e9)
+"""
 
 
-def measure(n, q, steps):
+def python(code, **variables):
+    """What `code` prints in a fresh process."""
+    command, environment = [sys.executable, "-W", "ignore", "-c", code], os.environ | variables
+    return subprocess.check_output(command, env=environment, text=True)
+
+
+def random_steps(n, q, steps):
+    """Features, rewards and next features."""
     rng = np.random.default_rng(0)
-    features, rewards = rng.random((steps + 1, q)) / np.sqrt(q), rng.random((steps, n))
-    data, network = Transitions(features[:-1], rewards, features[1:]), Network("ring", n)
-    arrays = features[:-1], rewards, features[1:], GAMMA, 10 / (np.arange(1, steps + 1) + 1000)
+    features = rng.random((steps + 1, q)) / np.sqrt(q)
+    return features[:-1], rng.random((steps, n)), features[1:]
+
+
+def first_and_second_run():
+    with tempfile.TemporaryDirectory() as folder:
+        return [seconds(lambda: python(COMMAND, NUMBA_CACHE_DIR=folder)) for _ in range(2)]
+
+
+def default_learner_and_bare_products(n, q, steps):
+    X, R, X2 = random_steps(n, q, steps)
+    data, network = Transitions(X, R, X2), Network("ring", n)
+
+    def ours():
+        learner = AutoDGTD(network, q, GAMMA)
+        learner.update(data)
+        learner.settle()
+        return learner.weights
+
+    def bare():
+        return np.linalg.solve(X.T @ (X - GAMMA * X2), X.T @ R).mean(axis=1)
+
+    answer = bare()
+    assert np.abs(ours() - answer).max() < 1e-3 * np.abs(answer).max()
+    return side_by_side([ours, bare], REPEATS)
+
+
+def tabular_chain(n_states=4000):
+    """For each seed, the worst agent's error in percent, and the seconds.
+
+    The error is the root mean square under the stationary distribution, beside that of the values.
+    """
+    env = make("RandomChain", n_states=n_states, branching=5, n_agents=5)
+    moves, rewards = env.mdp.under(env.mdp.policy_tables())
+    values, share = np.zeros(n_states), env.mdp.initial
+    for _ in range(500):
+        values, share = rewards.mean(axis=0) + GAMMA * (moves @ values), share @ moves
+    for seed in range(REPEATS):
+        result = evaluate(env, gamma=GAMMA, steps=CHAIN_STEPS, seed=seed)
+        error = np.sqrt(((result.weights - values) ** 2 @ share).max() / (values**2 @ share))
+        yield 100 * error, result.seconds
+
+
+def evaluate_and_bare_loop(steps=100_000):
+    env = gym.make("CartPole-v1")
+    runs = lambda: evaluate(env, lean, gamma=GAMMA, steps=steps), lambda: gym_loop(env, lean, steps)
+    return side_by_side(runs, 3)
+
+
+def ratio_row(name, times, target):
+    above, below = times
+    both = f"{np.median(above):.3g} s ÷ {np.median(below):.3g} s"
+    return name, spread(above / below), both, f"at most {target}"
+
+
+def default_path():
+    runs = np.transpose([first_and_second_run() for _ in range(REPEATS)])
+    yield ratio_row("First `dgtd evaluate dgtd/StockTrading-v0` ÷ the second", runs, 3)
+    for n, q, steps, target in DEFAULT_SIZES:
+        name = f"`AutoDGTD` ÷ bare products and one solve, {n:,} × {q:,}, {steps:,} steps"
+        yield ratio_row(name, default_learner_and_bare_products(n, q, steps), target)
+    errors, times = np.transpose(list(tabular_chain()))
+    name = f"Tabular chain, {CHAIN_STEPS:,} steps"
+    yield f"{name}: error, 4,000 states", spread(errors, "%"), spread(times, " s"), "under 0.5%"
+    times, peaks = np.array([python(LARGE_CHAIN).split() for _ in range(3)], float).T
+    yield f"{name}: memory, 100,000 states", spread(peaks, " GB"), spread(times, " s"), "under 2 GB"
+    yield ratio_row("`evaluate` ÷ a bare loop over CartPole", evaluate_and_bare_loop(), 1.5)
+
+
+def algorithm_1(n, q, steps):
+    """DGTD's times, then those of NumPy, JAX, plain numba loops, and DGTD on one thread."""
+    arrays = random_steps(n, q, steps)
+    data, network = Transitions(*arrays), Network("ring", n)
+    learners = [DGTD(network, q, GAMMA) for _ in range(2 * REPEATS + 4)]
+
+    def ours():
+        return learned(learners.pop(), data)
+
+    arguments = *arrays, GAMMA, 10 / (np.arange(1, steps + 1) + 1000)
     # A dense Laplacian has no chance on the largest ring, and would take minutes.
-    numpy, jax = (runs(*arrays)[n > 100 :] for runs in (numpy_runs, jax_runs))
-    fresh = {
-        kind: [kind(network, q, GAMMA) for _ in range(REPEATS + 2)] for kind in (DGTD, AutoDGTD)
-    }
-    ours = [lambda kind=kind: learned(fresh[kind].pop(), data) for kind in fresh]
-    weights = ours[0]()
-    for baseline in (*numpy, *jax):
-        np.testing.assert_allclose(baseline(), weights, atol=1e-10)
-    dgtd, auto, *others = side_by_side([*ours, *numpy, *jax], REPEATS) / steps
-    return dgtd, auto, min(others[: len(numpy)]), min(others[len(numpy) :])
+    rivals = [runs(*arguments)[n > 100 :] for runs in (numpy_runs, jax_runs)]
+    rivals += [
+        numba_runs(*arguments),
+        [mock.patch.object(numba.config, "NUMBA_NUM_THREADS", 1)(ours)],
+    ]
+    runs, weights = [run for builds in rivals for run in builds], ours()
+    for run in runs:
+        np.testing.assert_allclose(run(), weights, atol=1e-10)
+    times = iter(side_by_side([ours, *runs], REPEATS))
+    return next(times), *(min([next(times) for _ in builds], key=np.median) for builds in rivals)
 
 
-def rows():
-    for n, q, steps in SIZES:
-        dgtd, auto, numpy, jax = measure(n, q, steps)
-        ratios = f"{numpy / dgtd:.0f}×", f"{jax / dgtd:.1f}×", f"{auto / dgtd:.2f}"
-        yield f"{n:,} × {q}", f"{dgtd * 1e6:.3g}", *ratios
+def algorithm_1_rows():
+    for n, q, steps in DGTD_SIZES:
+        ours, *others = algorithm_1(n, q, steps)
+        yield f"{n:,} × {q}", spread(1e6 * ours / steps), *(spread(t / ours, "×") for t in others)
 
 
 if __name__ == "__main__":
-    header = (
-        "agents × features",
-        "DGTD, µs a step",
-        "against NumPy",
-        "against JAX",
-        "AutoDGTD ÷ DGTD",
-    )
-    table("Speed", header, rows())
+    warnings.simplefilter("ignore")
+    table("The default path", ("measure", "median (range)", "time", "target"), default_path())
+    against = (f"against {name}" for name in ("NumPy", "JAX", "plain numba loops", "one thread"))
+    table("Algorithm 1", ("agents × features", "DGTD, µs a step", *against), algorithm_1_rows())
