@@ -118,32 +118,33 @@ def default_path():
 
 
 def algorithm_1(n, q, steps):
-    """DGTD's times, then those of NumPy, JAX, plain numba loops, and DGTD on one thread."""
+    """DGTD's µs a step, and its lead over NumPy, JAX, plain numba loops, and its own one thread."""
     arrays = random_steps(n, q, steps)
     data, network = Transitions(*arrays), Network("ring", n)
-    learners = [DGTD(network, q, GAMMA) for _ in range(2 * REPEATS + 4)]
+    learners = [DGTD(network, q, GAMMA) for _ in range(3 * REPEATS + 4)]
 
-    def ours():
-        return learned(learners.pop(), data)
+    def ours(threads=numba.config.NUMBA_NUM_THREADS):
+        with mock.patch.object(numba.config, "NUMBA_NUM_THREADS", threads):
+            return learned(learners.pop(), data)
 
+    weights = ours()
+    grouped, alone = side_by_side([ours, lambda: ours(1)], REPEATS)
     arguments = *arrays, GAMMA, 10 / (np.arange(1, steps + 1) + 1000)
     # A dense Laplacian has no chance on the largest ring, and would take minutes.
     rivals = [runs(*arguments)[n > 100 :] for runs in (numpy_runs, jax_runs)]
-    rivals += [
-        numba_runs(*arguments),
-        [mock.patch.object(numba.config, "NUMBA_NUM_THREADS", 1)(ours)],
-    ]
-    runs, weights = [run for builds in rivals for run in builds], ours()
+    rivals.append(numba_runs(*arguments))
+    runs = [run for builds in rivals for run in builds]
     for run in runs:
         np.testing.assert_allclose(run(), weights, atol=1e-10)
-    times = iter(side_by_side([ours, *runs], REPEATS))
-    return next(times), *(min([next(times) for _ in builds], key=np.median) for builds in rivals)
+    *times, own = side_by_side([*runs, ours], REPEATS)
+    fastest = [min([times.pop(0) for _ in builds], key=np.median) for builds in rivals]
+    return 1e6 * own / steps, *(each / own for each in fastest), alone / grouped
 
 
 def algorithm_1_rows():
     for n, q, steps in DGTD_SIZES:
-        ours, *others = algorithm_1(n, q, steps)
-        yield f"{n:,} × {q}", spread(1e6 * ours / steps), *(spread(t / ours, "×") for t in others)
+        own, *leads = algorithm_1(n, q, steps)
+        yield f"{n:,} × {q}", spread(own), *(spread(lead, "×") for lead in leads)
 
 
 if __name__ == "__main__":

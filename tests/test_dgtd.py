@@ -20,6 +20,7 @@ from dgtd_learners import (
     collect,
     exact,
 )
+from dgtd_learners.kernels.machine import lanes, threads
 
 NAMES = ("theta", "v", "mu", "w")
 sizes = st.tuples(st.integers(1, 7), st.integers(1, 13), st.integers(0, 999))
@@ -87,6 +88,20 @@ def test_with_episodes_ratios_traces_and_pauses(size, private, lam, every):
     learner = DGTD(graph, q, 0.9, schedule, lam=lam, communicate_every=every)
     learner.update(batch)
     assert_matches(learner, algorithm_1(graph, batch, 0.9, {}, {}, lam, every))
+
+
+@pytest.mark.parametrize("q", [3, 8, 11, 21])
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("graph", [nx.cycle_graph(9), nx.star_graph(8)])
+def test_every_loop_on_any_processor_and_any_threads(monkeypatch, q, wide, graph):
+    monkeypatch.setattr(lanes, "_has_wide_registers", lambda: wide)
+    batch, found = random_batch(40, 9, q), []
+    for count in (1, 2):
+        monkeypatch.setattr(threads, "worth_using", lambda *_, count=count: count)
+        learner = DGTD(graph, q, 0.9, schedule)
+        found.append(learned(learner, batch))
+    np.testing.assert_array_equal(*found)
+    assert_matches(learner, algorithm_1(graph, batch, 0.9, {}, {}))
 
 
 @given(sizes, st.sampled_from([{}, {"drop": 0.4}, {"gossip": True}, {"silent": {0: (20, 90)}}]))
