@@ -24,7 +24,7 @@ from .networks.network import Network as Network
 from .policies.hidden_layer import HiddenLayer as HiddenLayer
 from .policies.sb3 import SB3Policy as SB3Policy
 from .sites.join import join as join
-from .sites.keys import keygen as keygen
+from .sites.join import keygen as keygen
 from .solutions.exact import ExactSolution as ExactSolution
 from .solutions.exact import exact as exact
 from .transitions import Transitions as Transitions

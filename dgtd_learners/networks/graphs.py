@@ -6,14 +6,13 @@ from typing import TypeAlias
 
 import networkx as nx
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from dgtd_envs import checks
 
 GRAPH_NAMES = ("ring", "path", "star", "complete", "grid", "random")
-Graph: TypeAlias = nx.Graph | sparse.sparray | sparse.spmatrix | ArrayLike
+Graph: TypeAlias = nx.Graph | sparse.sparray | sparse.spmatrix | np.ndarray | Sequence
 _TWO_WAY = "links must be two-way unless secure=True"
 
 
@@ -66,8 +65,9 @@ def adjacency(
                 f"{', '.join(GRAPH_NAMES)}; got {type(graph).__name__}"
             )
         graph = checks.float_array("graph", graph)
-    if graph.ndim != 2 or graph.shape[0] != graph.shape[1] or graph.shape[0] == 0:
-        raise ValueError(f"graph must be a square adjacency matrix, got shape {graph.shape}")
+    shape = np.shape(graph)
+    if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
+        raise ValueError(f"graph must be a square adjacency matrix, got shape {shape}")
     matrix = _without_loops(graph)
     if not (np.isfinite(matrix.data) & (matrix.data > 0)).all():
         raise ValueError("graph has a negative or non-finite edge weight")

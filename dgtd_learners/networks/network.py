@@ -73,7 +73,7 @@ class Network:
         return int(np.random.default_rng(int(self.seed)).integers(2**64, dtype=np.uint64))
 
 
-GraphLike: TypeAlias = Network | str | graphs.Graph | Sequence[graphs.Graph]
+GraphLike: TypeAlias = Network | str | graphs.Graph
 
 
 def ranks_of(graph: GraphLike) -> Ranks:
@@ -168,7 +168,7 @@ def _is_graph(item: graphs.Graph) -> bool:
 
 
 def _phases(
-    sequence: Sequence[graphs.Graph] | np.ndarray, agents: Sequence | None, one_way: bool
+    sequence: Sequence | np.ndarray, agents: Sequence | None, one_way: bool
 ) -> list[sparse.csr_array]:
     if all(isinstance(graph, nx.Graph) for graph in sequence):
         # One node order for all, and a graph may leave out the nodes that it does not link.

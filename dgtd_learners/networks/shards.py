@@ -52,7 +52,8 @@ def reading(ranks: Ranks, path: storage.FilePath, kind: str) -> Iterator[dict[st
             ranks.gather(content["stamp"])
             yield content
         return
-    stamp = ranks.gather(None)[0]
+    nothing: dict[str, Any] = {}
+    stamp = ranks.gather(nothing)[0]
     shard = _shard(path, ranks.rank, stamp["generation"])
     with storage.reading(shard, kind) as content:
         if content["stamp"] != stamp:

@@ -1,6 +1,6 @@
 """Ranks that are separate owners: one agent each, and messages along the tree's links alone."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 
 from numpy.typing import NDArray
 
@@ -15,14 +15,12 @@ class SiteRanks(Ranks):
 
     Args:
         tree: The tree that the sums use too.
-        secret: Gives what this site's and another's listed keys have in common.
+        secrets: What this site's listed key and each other one have in common.
     """
 
-    def __init__(
-        self, delivery: Delivery, rank: int, tree: Tree, secret: Callable[[int], bytes]
-    ) -> None:
+    def __init__(self, delivery: Delivery, rank: int, tree: Tree, secrets: Sequence[bytes]) -> None:
         self.rank, self.size = rank, len(tree.order)
-        self._delivery, self._secret, self._parent = delivery, secret, tree.parent[rank]
+        self._delivery, self._secrets, self._parent = delivery, secrets, tree.parent[rank]
         self._children = [other for other in tree.neighbours(rank) if other != self._parent]
 
     @property
@@ -53,4 +51,4 @@ class SiteRanks(Ranks):
 
     def secret_with(self, agent: int) -> bytes:
         """Goes into the pair's masks, so that a site that relays their keys cannot swap them."""
-        return self._secret(agent)
+        return self._secrets[agent]

@@ -1,6 +1,7 @@
 """Packets between sites over ZeroMQ with CURVE: private and authentic, but they may be lost."""
 
 import socket
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from dgtd_learners.networks.wire import LARGEST_PACKET
 _QUEUED = 128  # packets a socket
 _STALLED_MS = 10_000
 _FLUSH_MS = 500
+_REDIAL_SECONDS = 3.0
 
 
 class Site(NamedTuple):
@@ -36,12 +38,13 @@ class Sockets:
         self._gate.start()
         self._gate.configure_curve_callback(credentials_provider=self)
         self._outgoing: dict[int, zmq.Socket] = {}
+        self._sites, self._open_at = sites, dict.fromkeys(neighbours, time.monotonic())
         own = sites[rank]
         try:
             self._incoming = self._socket(zmq.PULL, own, secret_key)
             self._incoming.curve_server = True
             self._bind(own)
-            for other in neighbours:
+            for other in self._open_at:
                 self._outgoing[other] = line = self._socket(zmq.PUSH, sites[other], secret_key)
                 line.curve_publickey = own.public_key.encode()
                 line.curve_serverkey = sites[other].public_key.encode()
@@ -57,8 +60,17 @@ class Sockets:
 
     def send(self, rank: int, packet: bytes) -> None:
         """Send if the line is open, and drop the packet otherwise."""
-        with suppress(zmq.Again):
-            self._outgoing[rank].send(packet, zmq.NOBLOCK)
+        line, site = self._outgoing[rank], self._sites[rank]
+        try:
+            line.send(packet, zmq.NOBLOCK)
+        except zmq.Again:
+            if time.monotonic() < self._open_at[rank] + _REDIAL_SECONDS:
+                return
+            # libzmq dials again after a broken line, but not after a garbled or refused handshake.
+            with suppress(zmq.ZMQError):
+                line.disconnect(_endpoint(site.host, site.port))
+            line.connect(_endpoint(site.host, site.port))
+        self._open_at[rank] = time.monotonic()
 
     def receive(self, seconds: float) -> Iterator[tuple[int, bytes]]:
         """(sender, packet) for what has come, or comes first within `seconds`."""
@@ -78,6 +90,7 @@ class Sockets:
         line = self._context.socket(kind)
         line.curve_secretkey, line.ipv6 = secret_key, ":" in site.host
         line.maxmsgsize, line.sndhwm, line.rcvhwm = LARGEST_PACKET, _QUEUED, _QUEUED
+        line.linger = 0
         line.heartbeat_ivl = _STALLED_MS // 5
         line.heartbeat_timeout = line.handshake_ivl = _STALLED_MS
         return line

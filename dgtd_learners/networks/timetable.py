@@ -9,7 +9,7 @@ from scipy import sparse
 from dgtd_learners.networks.network import Network, union
 from dgtd_learners.networks.tree import Tree
 
-_Counter = TypeVar("_Counter", int, NDArray[np.uint64])
+_Counter = TypeVar("_Counter", int, NDArray)
 _WORD = 2**64 - 1
 
 

@@ -65,7 +65,7 @@ def pack(value: object) -> bytes:
     return data
 
 
-def unpack(data: bytes) -> Any:  # noqa: ANN401 (whatever was packed)
+def unpack(data: bytes) -> Any:
     """The inverse of `pack`. Tuples come back as lists."""
 
     def with_arrays(item: dict) -> object:

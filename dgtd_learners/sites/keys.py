@@ -17,14 +17,8 @@ _LABEL = b"dgtd-private-key-1"
 _Z85_KEY = re.compile(rb"[%b]{40}" % re.escape(z85.Z85CHARS))
 
 
-def keygen(path: FilePath) -> str:
-    """Write a new private key, and return its public key for the team's file.
-
-    Only its owner can read the file.
-
-    Raises:
-        FileExistsError: If `path` exists. A key is never overwritten.
-    """
+def write_key(path: FilePath) -> str:
+    """Make a key pair, write the private key to a new file, and return the public key."""
     storage.check_writable(path)
     public, secret = zmq.curve_keypair()
     try:
@@ -47,7 +41,7 @@ def is_key(text: bytes) -> bool:
 
 
 def read_key(path: FilePath) -> bytes:
-    """The private key that `keygen` wrote."""
+    """The private key that `write_key` wrote."""
     words = Path(path).read_bytes().split()
     if len(words) != 2 or words[0] != _LABEL or not is_key(words[1]):
         raise ValueError(f"{path} is not a private key; make one with dgtd keygen")
@@ -56,7 +50,12 @@ def read_key(path: FilePath) -> bytes:
     return words[1]
 
 
-def shared_secret(secret_key: bytes, public_key: str) -> bytes:
+def public_key(secret_key: bytes) -> str:
+    """The other half of the pair."""
+    return zmq.curve_public(secret_key).decode()
+
+
+def shared_secret(secret_key: bytes, their_key: str) -> bytes:
     """What the holders of two key pairs, and no one else, can work out."""
-    theirs = X25519PublicKey.from_public_bytes(z85.decode(public_key))
+    theirs = X25519PublicKey.from_public_bytes(z85.decode(their_key))
     return X25519PrivateKey.from_private_bytes(z85.decode(secret_key)).exchange(theirs)

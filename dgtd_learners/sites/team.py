@@ -8,6 +8,7 @@ import tomllib
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -70,11 +71,9 @@ def _team(file: Content) -> Team:
     if not isinstance(agents, dict) or len(agents) < 2:
         raise ValueError("a team needs an [agents.NAME] table for each of two or more sites")
     sites = [_site(name, table) for name, table in agents.items()]
-    for what, part in (("address", slice(1, 3)), ("public_key", slice(3, 4))):
-        owners: dict[tuple, str] = {}
-        for site in sites:
-            if owners.setdefault(site[part], site.name) != site.name:
-                raise ValueError(f"{owners[site[part]]} and {site.name} have the same {what}")
+    for one, other in combinations(sites, 2):
+        if (one.host, one.port) == (other.host, other.port) or one.public_key == other.public_key:
+            raise ValueError(f"{one.name} and {other.name} have the same address or public_key")
     reading = [
         {key: value for key, value in {**file, **table}.items() if key in _READING}
         for table in agents.values()
