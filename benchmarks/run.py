@@ -12,6 +12,7 @@ NAMES = (
     "known_answers",
     "speed",
     "overhead",
+    "reading",
     "scaling",
     "failures",
     "mpi_speed",

@@ -1,11 +1,12 @@
 """Making and saving figures. matplotlib is imported only on use."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from dgtd_learners import storage
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -32,7 +33,7 @@ def new_figure(size: tuple[float, float], path: storage.FilePath | None) -> "Fig
     return Figure(figsize=size, layout="constrained")
 
 
-def tidy(axes: Any, title: str, **labels: Any) -> None:
+def tidy(axes: "Axes", title: str, **labels: object) -> None:
     """The house style."""
     axes.set(**labels)
     axes.set_title(title, loc="left", fontsize=11)

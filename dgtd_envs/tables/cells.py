@@ -36,18 +36,21 @@ def distinct(cells: pa.Array) -> tuple[list[str], NDArray[np.int64]]:
 
 def split_rows(text: str) -> tuple[pa.Array, NDArray[np.int64]]:
     """Each row's text, and the number of the line on which it starts."""
-    lines = text.split("\n")
-    starts = np.ones(len(lines), bool)
-    unpaired = [n for n, line in enumerate(lines) if line.count('"') % 2] if '"' in text else []
-    for opening, closing in pairwise(unpaired):
-        first, second = lines[opening : opening + 2]
+    lines = pc.split_pattern(pa.array([text], TEXT), "\n").values
+    starts, opens, joined = np.ones(len(lines), bool), np.zeros(len(lines), bool), []
+    unpaired = np.flatnonzero(~matches(lines, '^[^"]*(?:"[^"]*"[^"]*)*$')) if '"' in text else []
+    texts = lines.to_pylist() if len(unpaired) else []
+    for first, last in pairwise(unpaired):
         is_cell = (
-            starts[opening] and _OPENS_CELL.search(first) and _CLOSES_CELL.match(lines[closing])
+            starts[first] and _OPENS_CELL.search(texts[first]) and _CLOSES_CELL.match(texts[last])
         )
-        if is_cell and _outline(first) != _outline(second):  # A stray quote swallows no rows.
-            lines[opening] = " ".join(lines[opening : closing + 1])
-            starts[opening + 1 : closing + 1] = False
-    return pa.array(lines, TEXT).filter(starts), np.flatnonzero(starts) + 1
+        # A stray quote must not swallow the rows after it.
+        if is_cell and _outline(texts[first]) != _outline(texts[first + 1]):
+            joined.append(" ".join(texts[first : last + 1]))
+            opens[first], starts[first + 1 : last + 1] = True, False
+    if joined:
+        lines = pc.replace_with_mask(lines, opens, pa.array(joined, TEXT)).filter(starts)
+    return lines, np.flatnonzero(starts) + 1
 
 
 def _outline(line: str) -> list[str]:
@@ -60,12 +63,16 @@ def split_cells(rows: pa.Array, delimiter: str) -> pa.Array:
     if delimiter == " ":
         rows = pc.replace_substring_regex(pc.utf8_trim_whitespace(rows), r"\s+", " ")
     delimiter, has_quotes = delimiter or "\x01", matches(rows, "[='\"]").any()
-    if has_quotes:
+    # Quotes matter only if they hold a delimiter, or other quotes.
+    mark = re.escape(delimiter)
+    if has_quotes and matches(rows, f'(?:^|{mark}) *"[^"]*(?:{mark}|""|$)').any():
         firsts = range(0, len(rows), _ROWS_AT_A_TIME)
         blocks = (rows[first : first + _ROWS_AT_A_TIME].to_pylist() for first in firsts)
         grid = pa.concat_arrays([_split_quoted(block, delimiter) for block in blocks])
     else:
-        grid = pc.split_pattern(rows, delimiter)
+        grid = pc.split_pattern(
+            pc.replace_substring(rows, '"', "") if has_quotes else rows, delimiter
+        )
     cells = pc.utf8_trim_whitespace(grid.values)
     if has_quotes:  # Spreadsheets guard cells as ="0012" or '0012.
         guarded = matches(cells, "^=?['\"]|^=[-\\d]|[\\d.]['\"]$")

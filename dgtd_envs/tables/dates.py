@@ -35,9 +35,10 @@ _DAY = 86_400
 
 
 def is_date(cell: str) -> bool:
-    text = cell.lower()
+    if re.fullmatch(r"\d{0,7}(?:[.,]\d*)?|\d{9,}|\D*", text := cell.lower()):
+        return False
     for spelling, plain in _RESPELLINGS.items():
-        text = text if text.isdigit() else re.sub(spelling, plain, text)
+        text = re.sub(spelling, plain, text)
     parts = re.match(_DAY_AND_CLOCK, text)
     return parts is not None and any(
         math.isfinite(_day(parts["day"], dayfirst) + _clock(parts["clock"] or ""))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from .cells import matches, split_cells
 from .columns import DATE_NAMES, PRICE_NAMES, kind_of, plain
@@ -29,7 +30,7 @@ class Header(NamedTuple):
     """The first row of data."""
 
 
-def are_comments(rows: pa.Array) -> np.ndarray:
+def are_comments(rows: pa.Array) -> NDArray[np.bool_]:
     return matches(rows, r'^\s*"?(?://|#)') & ~matches(rows, rf'^\s*"?{_FAILED_NUMBER}')
 
 
@@ -58,20 +59,21 @@ def named_header(rows: pa.Array, names: Sequence[str], declared: str | None) -> 
 def guessed_header(rows: pa.Array, decimal: str | None, declared: str | None) -> Header:
     """The header, if any, above the first row that looks like the rest."""
     comments = are_comments(rows)
-    with_digits = rows.filter(~comments & matches(rows, r"\d"))
+    has_digit = ~comments & matches(rows, r"\d")
+    with_digits = rows.filter(has_digit)
     if not len(with_digits):
         raise ValueError(_NO_PRICES)
-    head = rows.filter(~comments & matches(rows, r"\S"))[:_MOST_TITLE_ROWS]
+    top = rows[: np.argmax(has_digit) + _MOST_TITLE_ROWS]
+    head = top.filter(~comments[: len(top)] & matches(top, r"\S"))
     delimiter = declared or _find_delimiter(head, with_digits[-_SAMPLE_SIZE:], decimal)
     data = list(filter(has_value, split_cells(spread(with_digits), delimiter).to_pylist()))
     if not data:
         raise ValueError(_NO_PRICES)
     width = Counter(len(cells) for cells in reversed(data)).most_common(1)[0][0]
     kinds = list(map(kind_of, zip(*(cells for cells in data if len(cells) == width), strict=True)))
-    first_digit = np.argmax(~comments & matches(rows, r"\d"))
-    top = split_cells(rows[: first_digit + _MOST_TITLE_ROWS], delimiter).to_pylist()
-    start = _first_data_row({n: row for n, row in enumerate(top) if not comments[n]}, kinds)
-    return Header(delimiter, _label_rows(top[:start], width) or [[""] * width], start)
+    grid = split_cells(top, delimiter).to_pylist()
+    start = _first_data_row({n: row for n, row in enumerate(grid) if not comments[n]}, kinds)
+    return Header(delimiter, _label_rows(grid[:start], width) or [[""] * width], start)
 
 
 def _count_values(rows: pa.Array, delimiter: str) -> list[int]:

@@ -39,10 +39,9 @@ def is_number(cell: str) -> bool:
 def shown_mark(columns: Iterable[pa.Array]) -> str | None:
     """The decimal mark of the first cell that can be read in only one way."""
     for cells in columns:
-        for part in (cells[:100], cells):
-            point, comma = (matches(part, spelling) for spelling in _SPELLINGS.values())
-            if (point != comma).any():
-                return "." if point[np.argmax(point != comma)] else ","
+        point, comma = (matches(cells, spelling) for spelling in _SPELLINGS.values())
+        if (point != comma).any():
+            return "." if point[np.argmax(point != comma)] else ","
     return None
 
 

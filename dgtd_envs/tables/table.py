@@ -66,6 +66,8 @@ class Table:
             return read_numbers(cells, self.decimal or self._decimal_mark(cells, column))
 
     def _decimal_mark(self, cells: pa.Array, column: Column) -> str:
+        if mark := shown_mark([cells[:100]]):
+            return mark
         if not (marked := matches(cells, "[.,]") & ~matches(cells, MISSING)).any():
             return "."
         others = (self.cells(other) for other in self.columns if other.kind == "number")

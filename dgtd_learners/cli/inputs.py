@@ -4,19 +4,27 @@ import importlib
 import os
 import sys
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import gymnasium
 import networkx as nx
 import numpy as np
+from pettingzoo import ParallelEnv
 
 from dgtd_envs import read_prices
-from dgtd_envs.tables.decoding import marked_encoding
+from dgtd_learners.aliases import AgentID
+from dgtd_learners.cli import graph_files
+from dgtd_learners.cli.parser import LOG_FLAGS
 from dgtd_learners.control.result import Training
 from dgtd_learners.environments.describe import make
-from dgtd_learners.features.choose import NAMED
-from dgtd_learners.networks.graphs import GRAPH_NAMES
+from dgtd_learners.features.choose import NAMED, FeaturesLike
+from dgtd_learners.logs.log import Log
+from dgtd_learners.logs.read import read_log
+from dgtd_learners.networks.graphs import GRAPH_NAMES, Graph
 from dgtd_learners.networks.network import Network
+from dgtd_learners.policies.actors import OnePolicy, PolicyLike
 from dgtd_learners.policies.sb3 import SB3Policy
 
 
@@ -26,19 +34,26 @@ def _allow_local_modules() -> None:
         sys.path.append(os.getcwd())
 
 
-def env(arguments: Namespace) -> Any:
+def _format(arguments: Namespace) -> dict[str, Any]:
+    dayfirst = arguments.date_order and arguments.date_order == "dmy"
+    return {"dayfirst": dayfirst, "decimal": arguments.decimal, "encoding": arguments.encoding}
+
+
+def log(arguments: Namespace) -> Log:
+    """The log that `--log` and its columns describe."""
+    columns = {name: getattr(arguments, name) for name in LOG_FLAGS if getattr(arguments, name)}
+    if arguments.time == ["none"]:
+        columns["time"] = False
+    return read_log(arguments.log, **columns, **_format(arguments))
+
+
+def env(arguments: Namespace) -> gymnasium.Env | ParallelEnv:
     """The env that ENV, `--env-arg` and `--prices` describe."""
     settings = dict(arguments.env_arg)
     if arguments.prices is not None:
         if "StockTrading" not in arguments.env:
             raise ValueError(f"--prices is for dgtd/StockTrading-v0, not for {arguments.env}")
-        settings["prices"] = read_prices(
-            arguments.prices,
-            arguments.column,
-            dayfirst=arguments.date_order and arguments.date_order == "dmy",
-            decimal=arguments.decimal,
-            encoding=arguments.encoding,
-        )
+        settings["prices"] = read_prices(arguments.prices, arguments.column, **_format(arguments))
     elif any((arguments.column, arguments.date_order, arguments.decimal, arguments.encoding)):
         raise ValueError("--column, --date-order, --decimal and --encoding need --prices FILE")
     if ":" in arguments.env:
@@ -46,7 +61,7 @@ def env(arguments: Namespace) -> Any:
     return make(arguments.env, **settings)
 
 
-def _table(path: str) -> Any:
+def _table(path: str) -> np.ndarray:
     with open(path, "rb") as file:
         try:
             return np.lib.format.read_array(file, allow_pickle=False)
@@ -54,7 +69,7 @@ def _table(path: str) -> Any:
             raise ValueError(f"{path} is not an array of numbers saved by numpy.save") from error
 
 
-def _function(text: str) -> Any:
+def _function(text: str) -> Callable:
     module, _, name = text.partition(":")
     _allow_local_modules()
     found = getattr(importlib.import_module(module), name, None)
@@ -68,7 +83,7 @@ def _is_function(text: str) -> bool:
     return all(part.isidentifier() for part in [*module.split("."), name])
 
 
-def features(text: str | None) -> Any:
+def features(text: str | None) -> FeaturesLike:
     """The `features` argument."""
     if text is None or text in NAMED:
         return text
@@ -77,7 +92,7 @@ def features(text: str | None) -> Any:
     return _table(text) if text.lower().endswith(".npy") else text
 
 
-def _one_policy(text: str, vecnormalize: str | None) -> Any:
+def _one_policy(text: str, vecnormalize: str | None) -> PolicyLike:
     suffix = Path(text).suffix.lower()
     if text == "random":
         return text
@@ -90,13 +105,13 @@ def _one_policy(text: str, vecnormalize: str | None) -> Any:
     return Training.load(text).policies if suffix == ".npz" else SB3Policy(text, vecnormalize)
 
 
-def policy(texts: list[str] | None, vecnormalize: str | None) -> Any:
+def policy(texts: list[str] | None, vecnormalize: str | None) -> PolicyLike:
     """One policy for all, or a dict from repeated AGENT=POLICY."""
-    if not texts:
+    if not texts or (texts == ["fixed"] and not os.path.isfile("fixed.zip")):
         return None
     if len(texts) == 1 and ("=" not in texts[0] or os.path.isfile(texts[0])):
         return _one_policy(texts[0], vecnormalize)
-    by_agent: dict[Any, Any] = {}
+    by_agent: dict[AgentID, OnePolicy] = {}
     for text in texts:
         agent, equals, rest = text.partition("=")
         if not equals:
@@ -107,38 +122,41 @@ def policy(texts: list[str] | None, vecnormalize: str | None) -> Any:
     return by_agent
 
 
-def _graph(text: str) -> Any:
+def start(text: str) -> str | Training:
+    """The `start_from` argument."""
+    if text == "fixed":
+        return text
+    if not os.path.isfile(text):
+        raise ValueError(f"--start-from must be fixed or a .npz from `dgtd train`; got {text!r}")
+    return Training.load(text)
+
+
+def _graph(text: str) -> Graph:
     suffix = Path(text).suffix.lower()
-    if suffix == ".npy":
-        return _table(text)
-    reader = {".graphml": nx.parse_graphml, ".gml": nx.parse_gml}.get(suffix)
-    if reader is None:
+    if suffix not in (".npy", *graph_files.SUFFIXES):
         raise ValueError(
             f"--graph must be one of {', '.join(GRAPH_NAMES)}, or .npy, .graphml or .gml files; "
             f"got {text!r}"
         )
-    content = Path(text).read_bytes()
-    encoding = marked_encoding(content)
-    try:
-        if suffix == ".graphml" and not encoding:
-            graph = reader(content)  # XML declares its own encoding
-        else:
-            graph = reader(content.decode(encoding or "utf-8").lstrip("\ufeff"))
-    except (nx.NetworkXError, SyntaxError, UnicodeError) as error:
-        raise ValueError(f"{text} is not a valid {suffix} file: {error}") from error
-    # Both formats store node numbers as text.
-    return nx.relabel_nodes(graph, lambda node: int(node) if str(node).isdigit() else node)
+    return _table(text) if suffix == ".npy" else graph_files.read_graph(text)
 
 
-def network(arguments: Namespace) -> Network:
-    """The network that the flags describe."""
-    texts = arguments.graph or ["ring"]
-    named = len(texts) == 1 and texts[0] in GRAPH_NAMES
+def network(arguments: Namespace, source: object) -> Network:
+    """The network that the flags describe, on the env's own graph if they name none."""
+    texts = arguments.graph
+    if not texts:
+        own = getattr(getattr(source, "unwrapped", None), "graph", None)
+        graph = own if isinstance(own, nx.Graph) else "ring"
+    elif len(texts) == 1 and texts[0] in GRAPH_NAMES:
+        graph = texts[0]
+    else:
+        graph = [_graph(text) for text in texts]
     return Network(
-        texts[0] if named else [_graph(text) for text in texts],
+        graph,
         drop=arguments.drop,
         gossip=arguments.gossip,
         silent=dict(arguments.silent),
         seed=arguments.seed,
         mpi=arguments.mpi,
+        secure=arguments.secure,
     )

@@ -2,15 +2,16 @@
 
 import argparse
 import ast
+from collections.abc import Sequence
 from importlib.metadata import version
-from typing import Any, NoReturn
+from typing import NoReturn
+
+LOG_FLAGS = ("state", "reward", "episode", "terminated", "time", "categorical")
+_ENV_FLAGS = ("env_arg", "prices", "column", "policy", "behavior", "vecnormalize", "deterministic")
+_ENV = "an id from `dgtd list`, Gymnasium or PettingZoo, or module:id"
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, **settings: Any) -> None:
-        # With abbreviations, any new flag could break someone's script.
-        super().__init__(**settings, allow_abbrev=False)
-
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"dgtd: error: {message} (see {self.prog} --help)\n")
 
@@ -24,7 +25,7 @@ def _count(text: str) -> int:
     raise argparse.ArgumentTypeError(f"must be a whole number, got {text!r}")
 
 
-def _assignment(text: str) -> tuple[str, Any]:
+def _assignment(text: str) -> tuple[str, object]:
     name, equals, value = text.partition("=")
     if not (name and equals):
         raise argparse.ArgumentTypeError(f"must be NAME=VALUE, got {text!r}")
@@ -45,7 +46,6 @@ def _outage(text: str) -> tuple[int | str, tuple[int, int]]:
 
 def _add_problem(command: argparse.ArgumentParser, steps: str) -> None:
     add = command.add_argument
-    add("env", metavar="ENV", help="an id from `dgtd list`, Gymnasium or PettingZoo, or module:id")
     add(
         "--env-arg",
         type=_assignment,
@@ -57,10 +57,11 @@ def _add_problem(command: argparse.ArgumentParser, steps: str) -> None:
     add("--gamma", type=float, default=0.9, help="the discount (0.9)")
     add("--steps", type=_count, help=f"steps to learn from ({steps})")
     add("--seed", type=int, default=0, help="seeds the trajectory and the network (0)")
-    add("--features", help="tabular, rbf, fourier, tiles, a .npy table or module:function")
+    add("--features", help="tabular, rbf, fourier, tiles, learned, a .npy table or module:function")
+    add("--hops", type=_count, metavar="K", help="each critic sees only the agents within K links")
 
-    add = command.add_argument_group("prices, for dgtd/StockTrading-v0").add_argument
-    add("--prices", metavar="FILE", help="fit the chain to a CSV price history")
+    add = command.add_argument_group("CSV files").add_argument
+    add("--prices", metavar="FILE", help="fit dgtd/StockTrading-v0 to a price history")
     add("--column", help="the column of prices, if it is not the close")
     add("--date-order", choices=("dmy", "mdy"), help="if the file's dates are ambiguous")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, if ambiguous")
@@ -70,8 +71,8 @@ def _add_problem(command: argparse.ArgumentParser, steps: str) -> None:
     add(
         "--graph",
         action="append",
-        help="ring (default), path, star, complete, grid, random, or a .npy, .graphml or .gml "
-        "file; repeat files for a sequence that is used in a cycle",
+        help="ring, path, star, complete, grid, random, or a .npy, .graphml or .gml file; repeat "
+        "files for a sequence that is used in a cycle (the env's own graph, or else ring)",
     )
     add("--drop", type=float, default=0.0, metavar="P", help="each link is down with chance P")
     add("--gossip", action="store_true", help="one random link is up in each round")
@@ -85,30 +86,47 @@ def _add_problem(command: argparse.ArgumentParser, steps: str) -> None:
     )
     add("--communicate-every", type=_count, metavar="K", help="a round every K steps")
     add("--mpi", action="store_true", help="spread the agents over the ranks of mpiexec")
+    add("--secure", action="store_true", help="mask the sums, so that rewards stay private")
+    _add_output(command)
 
+
+def _add_output(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("output").add_argument
     add("--plot", metavar="FILE", help="draw a .png, .pdf or .svg")
     add("--save", metavar="FILE", help="save the result as .npz")
     add("--json", action="store_true", help="print the result's attributes as JSON")
 
 
-def _add_evaluation(command: argparse.ArgumentParser) -> None:
+def _add_log(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("a log, in place of ENV").add_argument
+    add("--log", metavar="FILE", help="a CSV file with one row a step")
+    for flag, meaning in {
+        "--state": "the state's columns",
+        "--reward": "a column of rewards for each agent",
+        "--time": "the columns that order the rows and show gaps; `none` keeps the file's order",
+        "--categorical": "state columns that are categories, whatever they hold",
+    }.items():
+        add(flag, nargs="+", action="extend", metavar="COLUMN", help=meaning)
+    add("--episode", metavar="COLUMN", help="names each row's episode")
+    add("--terminated", metavar="COLUMN", help="true where the row's step ends its episode")
+
+
+def _add_evaluation(command: argparse.ArgumentParser, baseline: bool = False) -> None:
     add = command.add_argument_group("policy").add_argument
-    add(
+
+    def add_policy(flag: str, meaning: str, required: bool = False) -> None:
+        add(flag, action="append", metavar="[AGENT=]POLICY", required=required, help=meaning)
+
+    add_policy(
         "--policy",
-        action="append",
-        metavar="[AGENT=]POLICY",
-        help="random, an SB3 .zip (a pickle: trust it first), a .npz from `dgtd train`, a .npy "
-        "table or module:function; by default the env's fixed policies",
+        "random, an SB3 .zip (a pickle: trust it first), a .npz from `dgtd train`, a .npy table, "
+        "module:function, or fixed: the env's own policies (the default)",
     )
+    if baseline:
+        add_policy("--baseline", "the policy to measure it against, in the same forms", True)
+    add_policy("--behavior", "the policy that acts, for off-policy evaluation")
     add("--vecnormalize", metavar="FILE", help="the SB3 model's saved VecNormalize")
     add("--deterministic", action="store_true", help="take the most likely action")
-    add(
-        "--behavior",
-        action="append",
-        metavar="[AGENT=]POLICY",
-        help="the policy that acts, for off-policy evaluation",
-    )
 
     add = command.add_argument_group("learner").add_argument
     add(
@@ -122,23 +140,70 @@ def _add_evaluation(command: argparse.ArgumentParser) -> None:
     add("--step-size", type=float, help="a constant step size, for methods that have one")
     add("--memory", type=float, help="steps over which auto-dgtd forgets")
     add("--checkpoint", metavar="FILE", help="save to this file as it runs, and resume from it")
+    add(
+        "--time-limit",
+        choices=("bootstrap", "end"),
+        help="whether the return goes on past a time limit (the default) or ends there",
+    )
+
+
+def _add_join(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("team", metavar="TEAM", help="the team's TOML file, the same at every site")
+    add("name", metavar="NAME", help="this site's name in it")
+    add("--key", metavar="FILE", required=True, help="this site's key, from `dgtd keygen`")
+    add("--log", metavar="FILE", required=True, help="this site's CSV file")
+    add("--timeout", type=float, metavar="SECONDS", help="the longest wait for a site (600)")
+    _add_output(command)
 
 
 def build_parser() -> argparse.ArgumentParser:
     """The parser of all subcommands."""
-    parser = _Parser(prog="dgtd", description="Decentralised policy evaluation.")
+    # With abbreviations, any new flag could break someone's script.
+    parser = _Parser("dgtd", description="Decentralised policy evaluation.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"dgtd {version('dgtd')}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     def add(name: str, summary: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=summary, description=summary)
+        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
 
     add("list", "list the built-in environments")
-    evaluate = add("evaluate", "learn the team's value under fixed policies")
-    _add_problem(evaluate, "100,000")
+    evaluate = add("evaluate", "learn the team's value under fixed policies, or from a log")
+    evaluate.add_argument("env", metavar="ENV", nargs="?", help=_ENV)
+    _add_log(evaluate)
+    _add_problem(evaluate, "100,000, or all of a log")
     _add_evaluation(evaluate)
-    _add_problem(add("train", "improve the policies by networked actor-critic"), "200,000")
+    compare = add("compare", "learn how much better one policy is than another")
+    compare.add_argument("env", metavar="ENV", help=_ENV)
+    _add_problem(compare, "100,000 for each policy")
+    _add_evaluation(compare, baseline=True)
+    train = add("train", "improve the policies by networked actor-critic")
+    train.add_argument("env", metavar="ENV", help=_ENV)
+    train.add_argument(
+        "--start-from", metavar="POLICY", help="fixed, or a .npz from an earlier `dgtd train`"
+    )
+    _add_problem(train, "200,000")
+    keygen = add("keygen", "write a site's private key, and print its public key")
+    keygen.add_argument("path", metavar="FILE", help="a file that does not exist yet")
+    _add_join(add("join", "learn the team's value with other sites, each from its own log"))
     reproduce = add("reproduce", "run the two examples of Lee, Yoon and Hovakimyan (2018)")
     reproduce.add_argument("--seed", type=int, default=0, help="seeds the trajectories (0)")
     reproduce.add_argument("--json", action="store_true", help="print JSON")
     return parser
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The arguments. Flags that would be ignored are refused."""
+    parser = build_parser()
+    arguments = parser.parse_args(argv)
+    if arguments.command != "evaluate":
+        return arguments
+    if (arguments.env is None) == (arguments.log is None):
+        parser.error("one of ENV and --log FILE is required, and not both")
+    if arguments.log is not None and not (arguments.state and arguments.reward):
+        parser.error("--log needs --state and --reward")
+    flags, needs = (_ENV_FLAGS, "ENV") if arguments.env is None else (LOG_FLAGS, "--log FILE")
+    for name in flags:
+        if getattr(arguments, name):
+            parser.error(f"--{name.replace('_', '-')} needs {needs}")
+    return arguments

@@ -22,8 +22,8 @@ def _example(env: str, n_features: int, graph: str, gain: float, seed: int) -> d
     data = collect(env, steps=STEPS, features=RBF(n_features), seed=seed)
     pooled = Transitions(data.features, data.rewards.mean(axis=1), data.next_features)
     network = Network(graph, data.n_agents)
-    settings: Any = {"n_features": n_features, "gamma": GAMMA}
-    schedule: Any = {**settings, "step_size": lambda k: gain / (k + 1000)}
+    settings: dict[str, Any] = {"n_features": n_features, "gamma": GAMMA}
+    schedule: dict[str, Any] = {**settings, "step_size": lambda k: gain / (k + 1000)}
     learners = {
         "dgtd": DGTD(network, **schedule),
         "consensus_gtd": ConsensusGTD(network, **schedule),

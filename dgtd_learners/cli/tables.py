@@ -1,7 +1,7 @@
 """Results as text for the terminal."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 from rich import box
 from rich.console import Console
@@ -10,6 +10,8 @@ from rich.table import Table
 from dgtd_envs.registration import TASKS
 from dgtd_learners.control.result import Training
 from dgtd_learners.evaluation.result import Evaluation
+
+Result: TypeAlias = Evaluation | Training
 
 _SHOWN_AGENTS = 20
 _LEARNERS = {
@@ -20,7 +22,7 @@ _LEARNERS = {
 }
 
 
-def _print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def _print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     table = Table(box=box.SIMPLE_HEAD)
     for position, title in enumerate(header):
         table.add_column(title, justify="right" if position else "left", overflow="fold")
@@ -29,7 +31,7 @@ def _print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     Console(markup=False, highlight=False).print(table)
 
 
-def _heading(result: Evaluation | Training, method: str) -> None:
+def _heading(result: Result, method: str) -> None:
     n = len(result.agents)
     print(
         f"{result.env}: {n:,} agent{'s' * (n > 1)}, {method}, gamma {result.gamma:g}, "
@@ -39,11 +41,17 @@ def _heading(result: Evaluation | Training, method: str) -> None:
 
 def show_tasks() -> None:
     """The built-in ids."""
+    width = max(map(len, TASKS)) + 2
     for env_id, task in TASKS.items():
-        print(f"{env_id:<22}{(task.__doc__ or '').splitlines()[0]}")
+        print(f"{env_id:<{width}}{(task.__doc__ or '').splitlines()[0]}")
 
 
-def show_evaluation(result: Evaluation) -> None:
+def show(result: Result) -> None:
+    """Any result."""
+    _show_training(result) if isinstance(result, Training) else _show_evaluation(result)
+
+
+def _show_evaluation(result: Evaluation) -> None:
     """Each agent's estimate, beside the exact answer if that is known."""
     _heading(result, result.method)
     rows: list = list(zip(result.agents, result.start_value, strict=True))
@@ -65,7 +73,7 @@ def show_evaluation(result: Evaluation) -> None:
         print(f"Resumed after step {result.resumed_at:,}")
 
 
-def show_training(result: Training) -> None:
+def _show_training(result: Training) -> None:
     """The team's value before and after."""
     _heading(result, "actor-critic")
     rows = [("trained, by the critics", float(result.start_value.mean()))]

@@ -7,6 +7,8 @@ import numpy as np
 
 from dgtd_learners.aliases import Flags, Floats, Integers, Matrix
 from dgtd_learners.features import choose
+from dgtd_learners.features.choose import FeaturesLike
+from dgtd_learners.features.fourier import DefaultFourier, RandomFourier
 from dgtd_learners.features.maps import FeatureMap, Features, FunctionMap, Pilot
 from dgtd_learners.logs.rows import RowMap, category
 from dgtd_learners.logs.summary import Summary, categories_of, layout_of, summarise
@@ -69,7 +71,7 @@ class Log:
 
     def features(
         self,
-        features: object = None,
+        features: FeaturesLike = None,
         *,
         summary: Summary | None = None,
         gamma: float | None = None,
@@ -89,6 +91,8 @@ class Log:
             size = len(function.encode(mapping.row(self._codes(mapping, self.rows[:1])[0])))
             return replace(mapping, inner=replace(function, size=size))
         chosen, pilot = choose.choose(features, layout, summary["steps"]), None
+        if isinstance(chosen, DefaultFourier):  # A summary holds no principal components.
+            chosen = RandomFourier(chosen.n)
         if isinstance(chosen, Features) and chosen.trains:
             if shared:
                 raise ValueError("features that train on the states cannot come from a summary")
@@ -116,7 +120,7 @@ class Log:
         total = sum(feature_map.transform(codes).sum(axis=0) for codes in blocks)
         return np.reshape(total, (1, -1)) / len(self.states)
 
-    def transitions(self, features: object = None) -> Transitions:
+    def transitions(self, features: FeaturesLike = None) -> Transitions:
         """All the steps with their features, for a learner's `update`."""
         feature_map = self.features(features)
         data = self.steps(0, len(self), feature_map)

@@ -103,6 +103,6 @@ class RowMap(FeatureMap, kind="log-row"):
         rows = [self.inner.encode(self.row(code)) for code in distinct]
         return checks.finite_array("features(state)", rows)[which.ravel()]
 
-    def to_content(self) -> Content:  # type: ignore[override]
+    def to_content(self) -> Content:
         """The map as plain values and arrays."""
         return {**super().to_content(), "inner": self.inner.to_content()}
