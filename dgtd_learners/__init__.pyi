@@ -4,6 +4,8 @@ from .control.team_critic import TeamCritic as TeamCritic
 from .control.train import train_actor_critic as train_actor_critic
 from .errors import DivergenceError as DivergenceError
 from .errors import EvaluationWarning as EvaluationWarning
+from .evaluation.compare import compare as compare
+from .evaluation.comparison import Comparison as Comparison
 from .evaluation.evaluate import evaluate as evaluate
 from .evaluation.result import Evaluation as Evaluation
 from .features.continuous import RBF as RBF

@@ -5,7 +5,6 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 
 @contextmanager
@@ -34,7 +33,7 @@ def deferred_interrupt() -> Iterator[threading.Event]:
         yield requested
         return
 
-    def request(*_: Any) -> None:
+    def request(*_: object) -> None:
         if requested.is_set():
             raise KeyboardInterrupt
         requested.set()

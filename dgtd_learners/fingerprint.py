@@ -2,18 +2,17 @@
 
 import hashlib
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 
-def fingerprint(value: Any) -> str:
+def fingerprint(value: object) -> str:
     """A digest of nested dicts and lists of plain values and arrays."""
     digest = hashlib.sha256()
 
-    def add(item: Any) -> None:
-        if sparse.issparse(item):
+    def add(item: object) -> None:
+        if isinstance(item, sparse.csr_array | sparse.csr_matrix):
             add([item.shape, item.indptr, item.indices, item.data])
         elif isinstance(item, np.ndarray):
             digest.update(repr(item.shape).encode())

@@ -2,6 +2,7 @@
 
 import json
 import os
+import time
 import uuid
 import zipfile
 import zlib
@@ -13,9 +14,12 @@ from typing import IO, Any
 import numpy as np
 from scipy import sparse
 
-FORMAT_VERSION = 1
-FilePath = str | os.PathLike[str]
+from dgtd_learners import migrations
+from dgtd_learners.aliases import Content, FilePath
+
+FORMAT_VERSION = 2
 _ARRAY, _SPARSE = "__array__", "__csr__"
+_REPLACE_WAITS = (0.01, 0.05, 0.2, 0.5, 1.0)  # seconds
 
 
 def check_writable(path: FilePath) -> None:
@@ -48,24 +52,38 @@ def write_atomically(path: FilePath, write: Callable[[IO[bytes]], object]) -> No
             write(file)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(target)
+        _replace(partial, target)
     finally:
         partial.unlink(missing_ok=True)
 
 
-def save(path: FilePath, kind: str, content: Mapping[str, Any]) -> None:
+def _replace(source: Path, target: Path) -> None:
+    """Windows refuses while another program, such as a virus scanner, has the target open."""
+    for wait in _REPLACE_WAITS:
+        try:
+            return os.replace(source, target)
+        except PermissionError:
+            time.sleep(wait)
+    try:
+        os.replace(source, target)
+    except PermissionError as error:
+        raise PermissionError(f"cannot replace {target}; is it open in another program?") from error
+
+
+def save(path: FilePath, kind: str, content: Content) -> None:
     """Write nested dicts and lists of JSON values, arrays and CSR matrices."""
     arrays: dict[str, Any] = {}
 
-    def without_arrays(value: Any, name: str) -> Any:
+    def without_arrays(value: object, name: str) -> object:
         if isinstance(value, np.ndarray):
             if value.dtype.hasobject:
                 raise TypeError(f"cannot save {name}: it holds Python objects")
             arrays[name] = value
             return {_ARRAY: name}
         if sparse.issparse(value):
-            parts = [value.data, value.indices, value.indptr]
-            return {_SPARSE: without_arrays(parts, name), "shape": value.shape}
+            rows = sparse.csr_array(value)
+            parts = [rows.data, rows.indices, rows.indptr]
+            return {_SPARSE: without_arrays(parts, name), "shape": rows.shape}
         if isinstance(value, Mapping):
             return {k: without_arrays(v, f"{name}.{k}".lstrip(".")) for k, v in value.items()}
         if isinstance(value, list | tuple):
@@ -77,7 +95,7 @@ def save(path: FilePath, kind: str, content: Mapping[str, Any]) -> None:
     write_atomically(path, lambda file: np.savez(file, **arrays))
 
 
-def _with_arrays(item: dict[str, Any], archive: Any) -> Any:
+def _with_arrays(item: Content, archive: Mapping[str, np.ndarray]) -> object:
     if _SPARSE in item:
         matrix = sparse.csr_array(tuple(item[_SPARSE]), shape=tuple(item["shape"]))
         matrix.check_format()
@@ -85,7 +103,7 @@ def _with_arrays(item: dict[str, Any], archive: Any) -> Any:
     return archive[item[_ARRAY]] if _ARRAY in item else item
 
 
-def load(path: FilePath, kind: str) -> dict[str, Any]:
+def load(path: FilePath, kind: str) -> Content:
     """Read what `save` wrote, and name the cause if the file is anything else."""
     with open(path, "rb") as file:
         try:
@@ -118,14 +136,22 @@ def load(path: FilePath, kind: str) -> dict[str, Any]:
         )
     if found != kind:
         raise ValueError(f"{path} is a dgtd {found} file, where a {kind} file is needed")
-    return content
+    with rebuilding(path, kind):
+        return migrations.from_version_1(kind, content) if version == 1 else content
 
 
 @contextmanager
-def reading(path: FilePath, kind: str) -> Iterator[dict[str, Any]]:
-    """`load`, for a block that rebuilds an object: a missing field is the file's fault."""
-    content = load(path, kind)
+def rebuilding(path: FilePath | None, kind: str) -> Iterator[None]:
+    """A block that makes objects of a file's content: a missing field is the file's fault."""
     try:
-        yield content
+        yield
     except (KeyError, TypeError, IndexError) as error:
         raise ValueError(f"{path} is a damaged dgtd {kind} file ({error!r})") from error
+
+
+@contextmanager
+def reading(path: FilePath, kind: str) -> Iterator[Content]:
+    """`load`, for such a block."""
+    content = load(path, kind)
+    with rebuilding(path, kind):
+        yield content

@@ -1,6 +1,6 @@
 """The data that learners consume."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -8,8 +8,10 @@ from scipy import sparse
 
 from dgtd_envs import checks
 from dgtd_learners import storage
+from dgtd_learners.aliases import FilePath, Matrix
 from dgtd_learners.features.maps import FeatureMap
 
+RowsLike: TypeAlias = ArrayLike | sparse.sparray | sparse.spmatrix
 # Sums of squares of larger numbers could overflow.
 LARGEST_VALUE = 1e100
 PER_STEP = ("features", "rewards", "next_features", "terminated", "truncated", "ratios")
@@ -31,18 +33,20 @@ class Transitions:
 
     Attributes:
         feature_map: The map from a state to its (q,) features, if `collect` made the data.
+        from_starts: Whether each run of steps between flags begins at a start state, so that its
+            return is a sample of the start value. By default, unless `start_features` is given.
     """
 
     def __init__(
         self,
-        features: Any,
+        features: RowsLike,
         rewards: ArrayLike,
-        next_features: Any,
+        next_features: RowsLike,
         terminated: ArrayLike | None = None,
         truncated: ArrayLike | None = None,
         ratios: ArrayLike | None = None,
         *,
-        start_features: Any = None,
+        start_features: RowsLike | None = None,
     ) -> None:
         self.features = _feature_rows("features", features)
         self.next_features = _feature_rows("next_features", next_features)
@@ -68,7 +72,7 @@ class Transitions:
         if self.ratios is not None and (self.ratios < 0).any():
             raise ValueError(f"ratios must not be negative; see {_place(self.ratios < 0, True)}")
         self.feature_map: FeatureMap | None = None
-        self.start_features = None
+        self.start_features, self.from_starts = None, start_features is None
         if start_features is not None:
             self.start_features = starts = _feature_rows("start_features", start_features)
             if starts.shape[1:] != shape[-1:] or starts.shape[0] == 0:
@@ -98,8 +102,8 @@ class Transitions:
             raise ValueError(f"{name} must be True or False; see {_place(flags != numbers, True)}")
         return flags
 
-    def _check_again(self) -> None:
-        """The arrays are the caller's own, and may have been written to since."""
+    def check(self) -> None:
+        """Refuse values that are not finite. The arrays are the caller's, and may have changed."""
         for name in ("features", "rewards", "next_features", "ratios"):
             array = getattr(self, name)
             if isinstance(array, np.ndarray):
@@ -134,29 +138,32 @@ class Transitions:
     def __repr__(self) -> str:
         return f"Transitions(steps={len(self)}, agents={self.n_agents}, features={self.n_features})"
 
-    def save(self, path: storage.FilePath) -> None:
+    def save(self, path: FilePath) -> None:
         """Write a versioned `.npz` file."""
-        mapping = self.feature_map and self.feature_map.to_content()
-        storage.save(path, "transitions", {**vars(self), "feature_map": mapping})
+        content = {
+            name: getattr(self, name) for name in (*PER_STEP, "start_features", "from_starts")
+        }
+        content["feature_map"] = self.feature_map and self.feature_map.to_content()
+        storage.save(path, "transitions", content)
 
     @classmethod
-    def load(cls, path: storage.FilePath) -> "Transitions":
+    def load(cls, path: FilePath) -> "Transitions":
         """Read a file written by `save`."""
         with storage.reading(path, "transitions") as content:
-            mapping = content.pop("feature_map")
-            batch = cls(**content)
+            batch = cls(**{name: content[name] for name in (*PER_STEP, "start_features")})
+            mapping, batch.from_starts = content["feature_map"], content["from_starts"]
             batch.feature_map = mapping and FeatureMap.from_content(mapping)
         return batch
 
 
-def unchecked(**fields: Any) -> Transitions:
+def unchecked(**fields: object) -> Transitions:
     """`Transitions` from arrays that are known to be sound."""
     batch = object.__new__(Transitions)
-    vars(batch).update({"start_features": None, "feature_map": None, **fields})
+    vars(batch).update({"start_features": None, "feature_map": None, "from_starts": True, **fields})
     return batch
 
 
-def _cut(rows: Any, first: int, last: int) -> Any:
+def _cut(rows: Matrix | None, first: int, last: int) -> Matrix | None:
     if rows is None or isinstance(rows, np.ndarray):
         return None if rows is None else rows[first:last]
     low, high = rows.indptr[first], rows.indptr[last]  # faster than SciPy's general slicing
@@ -164,7 +171,7 @@ def _cut(rows: Any, first: int, last: int) -> Any:
     return sparse.csr_array(parts, shape=(last - first, rows.shape[1]))
 
 
-def _feature_rows(name: str, value: Any) -> Any:
+def _feature_rows(name: str, value: RowsLike) -> Matrix:
     if sparse.issparse(value) and value.ndim == 2:
         rows = sparse.csr_array(value, dtype=np.float64, copy=True)
         rows.check_format()  # the kernels trust the column numbers
@@ -186,6 +193,9 @@ def check_finite(
     name: str, array: NDArray, by_agent: bool, origin: tuple[int, int] = (0, 0)
 ) -> None:
     """Name the step and agent of a bad value, counting from `origin`."""
+    # One pass of BLAS clears nearly all data.
+    if array.flags.c_contiguous and np.vdot(array, array) <= LARGEST_VALUE**2:
+        return
     if array.size and not (array.max() <= LARGEST_VALUE and array.min() >= -LARGEST_VALUE):
         bad = ~(np.abs(array) <= LARGEST_VALUE)
         raise ValueError(

@@ -38,7 +38,7 @@ def results(mpi, folder):
     learner.save(folder / f"learner-{mpi}.npz")
     learner = AutoDGTD.load(folder / f"learner-{mpi}.npz", mpi=mpi)
     learner.update(own[77:])
-    found["own loop"] = learner._exchange.ranks.join(learner.weights)
+    found["own loop"] = learner.channel.report(learner.weights)
     return found
 
 

@@ -130,7 +130,7 @@ def test_sigkill_then_resume(ranks, tmp_path):
         except ProcessLookupError:
             continue
     process.communicate()
-    done = storage.load(path, "checkpoint")["feed"]["done"]
+    done = storage.load(path, "checkpoint")["sampler"]["done"]
     resumed = json.loads(run(command, "--steps", done + 20_000, "--checkpoint", path).stdout)
     unbroken = evaluate(GARNET, gamma=0.9, steps=done + 20_000, graph=Network(drop=0.2))
     assert resumed["resumed_at"] == done
@@ -144,5 +144,5 @@ def test_ctrl_c_saves_and_reports(tmp_path):
     result = json.loads(output)
     assert (process.returncode, result["interrupted"]) == (130, True)
     assert "Run again to resume" in errors
-    assert result["steps"] == storage.load(tmp_path / "c.npz", "checkpoint")["feed"]["done"]
+    assert result["steps"] == storage.load(tmp_path / "c.npz", "checkpoint")["sampler"]["done"]
     assert result["error"] < 0.05

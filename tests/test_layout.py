@@ -17,6 +17,7 @@ LAYERS = [
             "aliases",
             "errors",
             "fingerprint",
+            "migrations",
             "storage",
             "console",
             "figures",

@@ -98,7 +98,10 @@ def test_a_step_size_function_must_be_given_again(tmp_path):
 def test_news_of_a_reward_travels_one_link_a_round(kind):
     batch = random_batch(12, 20, 2)
     changed = Transitions(batch.features, batch.rewards + 5 * np.eye(20)[0], batch.next_features)
-    a, b = (learned(kind(nx.path_graph(20), 2, 0.9), data) for data in (batch, changed))
+    a, b = (
+        learned(kind(nx.path_graph(20), 2, 0.9, communicate_every=1), data)
+        for data in (batch, changed)
+    )
     np.testing.assert_array_equal(a[12:], b[12:])
     assert (a[:3] != b[:3]).all()
 

@@ -1,24 +1,29 @@
 """Collect once, evaluate later."""
 
-from typing import Any
+from contextlib import closing
 
 import numpy as np
 from scipy import sparse
 
 from dgtd_envs import checks
+from dgtd_learners.aliases import Matrix
+from dgtd_learners.collection.blocks import Block
 from dgtd_learners.collection.live import EnvSampler
 from dgtd_learners.collection.simulation import Setup
+from dgtd_learners.environments.describe import EnvLike
+from dgtd_learners.features.choose import FeaturesLike
 from dgtd_learners.networks.ranks import Ranks
+from dgtd_learners.policies.actors import PolicyLike
 from dgtd_learners.transitions import PER_STEP, Transitions
 
 
 def collect(
-    env: Any,
-    policy: Any = None,
+    env: EnvLike,
+    policy: PolicyLike = None,
     *,
     steps: int,
-    features: Any = None,
-    behavior: Any = None,
+    features: FeaturesLike = None,
+    behavior: PolicyLike = None,
     sampling: str = "shared",
     deterministic: bool = False,
     seed: int = 0,
@@ -31,16 +36,8 @@ def collect(
     sampler = EnvSampler(
         env, Setup(policy, behavior, features, sampling, deterministic, seed), Ranks()
     )
-    steps = sampler.checked_steps(steps)
-    sampler.open(steps, None)
-    blocks, done = [], 0
-    while done < steps:
-        for block in sampler.blocks(min(sampler.block, steps - done)):
-            blocks.append(block)
-            done += len(block.transitions)
-        first = blocks[0].transitions
-        floats = steps * (2 * first.features.size + first.rewards.size) // len(first)
-        checks.fits_in_memory(f"{steps:,} transitions", floats, "collect fewer, or use evaluate")
+    with closing(sampler):
+        blocks = _blocks(sampler, sampler.checked_steps(steps))
     fields = {name: _stack([getattr(b.transitions, name) for b in blocks]) for name in PER_STEP}
     if blocks[0].copies is not None:  # put each copy of a vector env in one unbroken run
         copies = _stack([block.copies for block in blocks])
@@ -53,11 +50,24 @@ def collect(
     if starts[0].chances is not None:
         start_features = (_stack([part.chances for part in starts]) @ start_features)[None]
     data = Transitions(**fields, start_features=start_features)
-    data.feature_map = sampler.features
+    data.feature_map, data.from_starts = sampler.features, sampler.from_starts
     return data
 
 
-def _stack(parts: list) -> Any:
+def _blocks(sampler: EnvSampler, steps: int) -> list[Block]:
+    sampler.open(steps, None)
+    blocks, done = [], 0
+    while done < steps:
+        for block in sampler.blocks(min(sampler.block, steps - done)):
+            blocks.append(block)
+            done += len(block.transitions)
+        first = blocks[0].transitions
+        floats = steps * (2 * first.features.size + first.rewards.size) // len(first)
+        checks.fits_in_memory(f"{steps:,} transitions", floats, "collect fewer, or use evaluate")
+    return blocks
+
+
+def _stack(parts: list) -> Matrix | None:
     if parts[0] is None:
         return None
     return sparse.vstack(parts, "csr") if sparse.issparse(parts[0]) else np.concatenate(parts)

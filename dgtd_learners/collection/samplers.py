@@ -1,57 +1,55 @@
-"""Blocks of `Transitions`, from an env or from data that was collected earlier."""
+"""The interface of a stream of blocks, whether from an env or from a log."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
-import numpy as np
-from gymnasium import spaces
-from numpy.typing import NDArray
+from scipy import sparse
 
 from dgtd_envs import checks
-from dgtd_learners.features.layout import Layout
-from dgtd_learners.features.maps import FeatureMap, IdentityMap
-from dgtd_learners.fingerprint import fingerprint
-from dgtd_learners.networks.ranks import Ranks
-from dgtd_learners.transitions import Transitions
+from dgtd_learners.aliases import AgentID, Content, Floats
+from dgtd_learners.collection.blocks import Block, Starts
+from dgtd_learners.features.maps import FeatureMap, FunctionMap
+from dgtd_learners.features.neighbourhoods import AppliedMap
+from dgtd_learners.logs.rows import RowMap
+from dgtd_learners.solutions.exact import ExactSolution
 
 DEFAULT_STEPS = 100_000
-_FLOATS_PER_BLOCK = 2**19
-_LONGEST_BLOCK = 8192
-
-
-class Block(NamedTuple):
-    """Transitions, with what the reports need to know about their episodes."""
-
-    transitions: Transitions
-    ended: NDArray[np.bool_]  # real ends of episodes; `truncated` also marks mere seams
-    copies: NDArray | None
-
-
-class Starts(NamedTuple):
-    """Features (n, q) of start states: a sample, or all of them with their probabilities."""
-
-    features: Any
-    chances: NDArray[np.float64] | None = None
-
-
-def block_length(floats_per_step: int) -> int:
-    """Steps in a block, so that memory does not grow with the run."""
-    return int(np.clip(_FLOATS_PER_BLOCK // floats_per_step, 1, _LONGEST_BLOCK))
 
 
 class Sampler(ABC):
-    """A stream of blocks for the agents of this process."""
+    """A stream of blocks for the agents of this process.
+
+    Attributes:
+        block: How many steps to ask for at a time.
+        copies: The copies of a vector env, among which the steps are shared out.
+        from_starts: Whether episodes begin at start states, so that their returns show its value.
+        markov: Whether the state is known to be a number that holds all that the future rests on.
+        trusts_its_state: Whether the user chose the state, and so vouches for that.
+        private: Whether each agent has a trajectory of its own.
+        repeats_exactly: Whether a resumed run goes on from where the env stood.
+        available: How many steps a log holds.
+        memorised: How many of the first steps the features were trained on.
+        initial_weights, graph: Those that the env itself proposes.
+        notes: Doubts about the env or the policies.
+    """
 
     name: str
-    agents: list
+    agents: list[AgentID]
     features: FeatureMap
     block: int
-    copies = 1  # of a vector env, among which the steps are shared out
+    copies = 1
     compiled = False
-    has_episodes = True
+    from_starts = True
+    markov = False
+    trusts_its_state = False
+    private = False
     repeats_exactly = True
     available: int | None = None
+    memorised = 0
+    initial_weights: Floats | None = None
+    graph: object = None
+    notes: Sequence[str] = ()
 
     def checked_steps(self, steps: int | None) -> int:
         """How many steps to take: by default all of a log, or `DEFAULT_STEPS` of an env."""
@@ -65,12 +63,37 @@ class Sampler(ABC):
         return steps
 
     @abstractmethod
-    def identity(self) -> dict[str, Any]:
-        """What tells this problem from others, the same on all ranks."""
+    def identity(self) -> dict[str, object]:
+        """What tells this problem from others: the same on all ranks, but for "own rewards"."""
 
     @abstractmethod
-    def open(self, steps: int, saved: dict[str, Any] | None) -> None:
-        """Get ready to give `steps` steps in all, going on from a saved `state` if there is one."""
+    def open(
+        self, steps: int, saved: Content | None, limit_of: Callable[[int], int] | None = None
+    ) -> None:
+        """Get ready to give `steps` steps in all, going on from a saved `state` if there is one.
+
+        With `limit_of`, episode k is restarted after `limit_of(k)` steps, where that can be done.
+        """
+
+    def keep_within(self, adjacency: sparse.csr_array, hops: int) -> None:
+        """Before `open`: give each agent features of the observations within `hops` links."""
+        raise ValueError(
+            f"hops needs one PettingZoo ParallelEnv, in which each agent has an observation of its "
+            f"own, and {self.name} is not one"
+        )
+
+    @property
+    def n_states(self) -> int | None:
+        """How many states there are, if `add_tabular` can be used."""
+        return None
+
+    def add_tabular(self) -> None:
+        """Give each block its steps with a feature for each state too."""
+        raise ValueError(f"the states of {self.name} are not known by number")
+
+    def reference(self, gamma: float, lam: float, time_limit: str) -> ExactSolution | None:
+        """The exact answer, where the model is known and small."""
+        return None
 
     @abstractmethod
     def blocks(self, steps: int) -> Iterator[Block]:
@@ -81,53 +104,22 @@ class Sampler(ABC):
         """The start states that have not been reported yet."""
 
     @abstractmethod
-    def state(self) -> dict[str, Any]:
+    def state(self) -> Content:
         """What a resumed run needs."""
 
+    def close(self) -> None:
+        """Leave the user's env and models as they were found."""
+        return
 
-class LogSampler(Sampler):
-    """`Transitions` in memory. Under MPI each rank has its own agents' columns."""
 
-    name = "transitions"
+def restored_features(content: Content, function: object) -> FeatureMap:
+    """A saved map. Files hold no code, so if it was made from a function, that is put back."""
 
-    def __init__(self, data: Transitions, ranks: Ranks) -> None:
-        self._data, self._done, self._starts_reported = data, 0, False
-        self.agents = [f"agent_{i}" for i in range(sum(ranks.gather(data.n_agents)))]
-        q = data.n_features
-        self.features = data.feature_map or IdentityMap(
-            Layout.of(spaces.Box(-np.inf, np.inf, (q,)))
-        )
-        self.block = _LONGEST_BLOCK
-        self._ranks, self.available = ranks, len(data)
+    def with_function(features: FeatureMap) -> FeatureMap:
+        if isinstance(features, RowMap):
+            return replace(features, inner=with_function(features.inner))
+        if isinstance(features, FunctionMap | AppliedMap) and callable(function):
+            return replace(features, function=function)
+        return features
 
-    def identity(self) -> dict[str, Any]:
-        """What tells this data from other data, the same on all ranks."""
-        own = fingerprint({**vars(self._data), "feature_map": None})
-        return {"data": fingerprint(self._ranks.gather(own))}
-
-    def open(self, steps: int, saved: dict[str, Any] | None) -> None:
-        """Get ready to give `steps` steps in all."""
-        if saved is not None:
-            self._done, self._starts_reported = saved["done"], True
-
-    def blocks(self, steps: int) -> Iterator[Block]:
-        """The next `steps` steps."""
-        part = self._data[self._done : self._done + steps]
-        self._done += steps
-        yield Block(part, part.terminated | part.truncated, None)
-
-    def new_starts(self) -> Iterator[Starts]:
-        """All start states, the first time."""
-        data = self._data
-        if not self._starts_reported:
-            self._starts_reported = True
-            first = np.roll(data.terminated | data.truncated, 1, axis=0)
-            first[0] = True
-            rows = data.features[first] if data.start_features is None else data.start_features
-            # With per-agent trajectories, all ranks must average over the same start states.
-            for part in self._ranks.gather(rows) if not data.shared else [rows]:
-                yield Starts(part)
-
-    def state(self) -> dict[str, Any]:
-        """How far the data has been read."""
-        return {"done": self._done}
+    return with_function(FeatureMap.from_content(content))

@@ -1,170 +1,239 @@
 """Reasons not to trust a result, each with what to do about it."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dgtd_learners.collection.live import EnvSampler
+from dgtd_learners.aliases import Floats
+from dgtd_learners.evaluation import evidence, interval
+from dgtd_learners.evaluation.fit import Fit
 from dgtd_learners.evaluation.interval import Estimate
+from dgtd_learners.evaluation.rollouts import Tally
 from dgtd_learners.evaluation.run import Run
-from dgtd_learners.evaluation.tallies import MOST_UNSEEN_SHARE
-from dgtd_learners.features.discrete import OneHotMap
-from dgtd_learners.learners.gradient import GradientLearner
+from dgtd_learners.evaluation.team import Team
+from dgtd_learners.evaluation.true_value import Verdict, differ, guessing
 
-_WIDE = 0.1
-_NOTICEABLE = 0.01
+_WIDE, _NOTICEABLE = 0.1, 0.01
 _STEPS_PER_FEATURE = 10
-_DRIFTING = 5.0
-_FEWEST_RETURNS = 10
+_MOST_SENSIBLE_FACTOR = 100
+_FEWEST_RETURNS, _FEWEST_EPISODES = 10, 20
 _STALLED = 1.25
+_STILL_GROWING, _POOR_FIT = 0.05, 0.03
+# With more of the discount left at the time limit, a return is mostly the learned value.
+_MOST_UNSEEN_SHARE = 0.25
 
 
-def _largest_own_value(run: Run) -> float:
-    return max(run.ranks.gather(run.norm.largest(run.error_bar.solutions[-1])))
+class Findings(NamedTuple):
+    """What the agents of this process know at the end.
 
-
-def _thin_evidence(run: Run) -> float | None:
-    """The returns behind the start value, if they are few or have stopped coming.
-
-    The interval is read off the estimate's recent changes, so it is blind to both.
+    Attributes:
+        weights, start_values: Theirs.
+        projected: The start value of the least-squares weights.
+        least_squares: (q,) those weights, beside a learner with a step size.
+        unexplained: The share of the team's b that no weights can match.
+        cut_off: Why the agents could not agree, if so.
     """
-    if run.local.sums is None or not run.starts.mean.any():
+
+    verdict: Verdict
+    tally: Tally | None
+    weights: Floats
+    start_values: Floats
+    projected: Estimate
+    monte_carlo: Estimate | None = None
+    least_squares: Floats | None = None
+    unexplained: float = 0.0
+    cut_off: str | None = None
+
+
+def monte_carlo(run: Run, tally: Tally | None) -> Estimate | None:
+    """The plain mean of the returns, where they are on policy and mostly seen."""
+    if tally is None or run.watch.coverage.ratio_sums is not None:
         return None
-    now = run.local.evidence(run.starts.mean)
-    earlier = [count for steps, count in run.coverage.evidence if 4 * steps <= run.learner.steps]
-    forgets = run.local.sums.retention < 1
-    stalled = earlier and not forgets and earlier[-1] / _STALLED < now < earlier[-1] * _STALLED
-    counts = run.ranks.gather(now if now < _FEWEST_RETURNS or stalled else None)
-    return min((count for count in counts if count is not None), default=None)
-
-
-def _short_copies(run: Run) -> str | None:
-    """A vector env whose copies shared out the steps so thinly that none got far."""
-    copies = run.sampler.copies
-    depth, unfinished = run.learner.steps // copies, 1 - run.coverage.endings / copies
-    if copies == 1 or unfinished * run.learner.gamma**depth <= MOST_UNSEEN_SHARE:
+    if run.settings.time_limit == "bootstrap" and tally.share > _MOST_UNSEEN_SHARE:
         return None
-    return (
-        f"not converged: each of the {copies:,} copies of the env took only {depth:,} steps, so "
-        "much of the discounted future was never seen. Raise steps, or use fewer copies."
-    )
+    return tally.means.without_controls().estimate()
 
 
-def convergence(
-    run: Run, weights: NDArray[np.float64], estimate: Estimate, rtol: float | None
-) -> Iterator[str]:
-    """Faults that more steps, more messages or another method would mend."""
-    learner, norm, steps = run.learner, run.norm, run.learner.steps
-    target = run.least_squares() if isinstance(learner, GradientLearner) else weights.mean(axis=0)
+def unexplained(team: Team, fit: Fit | None) -> float:
+    """The share of the team's b that no weights can match. It is 0 unless B is singular."""
+    sums = fit.own.moments() if fit and fit.starts.mean.ndim == 1 else None
+    if fit is None or sums is None:
+        return 0.0
+    own = np.concatenate(evidence.misfit(sums, sums.b, fit.own.solution().reshape(sums.b.shape)), 2)
+    wanted, left = np.abs(team.mean(own.reshape(-1, 2, sums.b.shape[2]))).max(axis=1)
+    # Where the agents' rewards cancel, the team's b is mere rounding.
+    return float(left / max(wanted, _NOTICEABLE * np.abs(own).max(), 1e-300))
+
+
+def convergence(run: Run, found: Findings, weights: Floats, values: Floats) -> Iterator[str]:
+    """Faults that more steps, more messages or another method would mend.
+
+    Args:
+        weights, values: All agents' weights and start values.
+    """
+    if found.cut_off:
+        yield f"the agents still disagree, as {found.cut_off}. Use links that come back."
+        return
+    norm, estimate = run.watch.norm, found.verdict.means.estimate()
+    assert norm is not None
+    target = weights.mean(axis=0) if found.least_squares is None else found.least_squares
     # A team's value can be 0 while the agents' own values are not.
-    size = max(norm.largest(target[None]), 1e-3 * _largest_own_value(run))
-    start_size = max(abs(target @ run.starts.mean), size / 4)
-    half = estimate.half_width
-    seen = run.ranks.join(run.local.seen())
-    if not np.isfinite(half) or steps < _STEPS_PER_FEATURE * seen.any(axis=0).sum():
+    own_size = 1e-3 * np.abs(found.verdict.own).max()
+    size = max(norm.largest(target[None]) * (run.settings.hops is None), own_size)
+    more = "Log more steps" if run.learner.steps == run.sampler.available else "Raise steps"
+    faults = [*_too_wide(run, found, values, size, more), *_thin(run, found, size, more)]
+    if found.least_squares is not None:
+        gaps = weights - target
+        gap = max(norm.largest(gaps), np.abs(gaps @ run.watch.fit.starts.mean).max())
+        if gap > max(_NOTICEABLE * size, min(_WIDE * size, 2 * estimate.half_width)):
+            faults.append(
+                f"{type(run.learner).__name__} is {gap:.3g} away from the least-squares solution, "
+                f"whose values are about {size:.3g}. Use method 'auto-dgtd', or change step_size "
+                "and raise steps."
+            )
+    yield from (f"not converged: {fault}" for fault in faults)
+    if run.watch.fit.own.moments() is None:
         yield (
-            f"not converged: {steps:,} steps are too few for {seen.any(axis=0).sum():,} features "
-            "and a sound interval. Raise steps, or use fewer features."
+            "not converged for certain: with this many features the weights may lag, and their "
+            "interval is only a rough one. Compare with a longer run, or use fewer features."
         )
-    elif rtol is not None and run.covering(estimate, weights).half_width > rtol * abs(
-        estimate.centre
-    ):
-        yield (
-            f"not converged: after {steps:,} steps the interval is still wider than rtol = "
-            f"{rtol:g} (±{half:.3g} around {estimate.centre:.4g}). Raise steps."
-        )
-    elif rtol is None and half > _WIDE * start_size:
-        factor = (half / (_WIDE * start_size)) ** 2 if start_size else 4
-        yield (
-            f"not converged: the interval is wide (±{half:.3g} around {estimate.centre:.4g}). "
-            f"Raise steps to {2 * factor * steps:,.0f} or more."
-        )
-    if run.local.sums is None:
-        moving = "is still moving one way; " if estimate.drift > _DRIFTING else "may lag, and "
-        yield (
-            f"not converged for certain: with this many features the estimate {moving}its interval "
-            "is only a rough one. Compare with a longer run, or use fewer features."
-        )
-    spread = norm.largest(weights - weights.mean(axis=0))
-    if spread > max(1e-3 * size, min(_NOTICEABLE * size, half)):
+    spread = 0.0 if run.learner.agrees else norm.largest(weights - weights.mean(axis=0))
+    if spread > max(1e-3 * size, min(_NOTICEABLE * size, found.projected.half_width)):
         yield (
             f"the agents still disagree, by {spread:.3g} on values of about {size:.3g}. Raise "
             "steps, use a better connected graph, or let the agents talk more often."
         )
-    if isinstance(learner, GradientLearner):
-        gap = max(
-            norm.largest(weights - target), np.abs((weights - target) @ run.starts.mean).max()
+
+
+def _too_wide(run: Run, found: Findings, values: Floats, size: float, more: str) -> Iterator[str]:
+    value, half = estimate = found.verdict.means.estimate()
+    steps, rtol, fit = run.learner.steps, run.settings.rtol, found.verdict.fit
+    seen = np.any(run.ranks.gather(fit.own.seen().any(axis=0)), axis=0).sum() if fit else 0
+    low, high = interval.holding(estimate, values)
+    scale = max(abs(value), size / 4 if fit else 1e-3 * np.abs(found.verdict.own).max())
+    if not np.isfinite(half) or steps < _STEPS_PER_FEATURE * seen:
+        features = f"{seen:,} features and " if seen else ""
+        cure = f"{more}, or use fewer features." if seen else f"{more}."
+        yield f"{steps:,} steps are too few for {features}a sound interval. {cure}"
+    elif rtol is not None and high - low > 2 * rtol * abs(value):
+        yield (
+            f"after {steps:,} steps the interval is still wider than rtol = {rtol:g} (±{half:.3g} "
+            f"around {value:.4g}). "
+            + (f"{more}." if half < abs(value) else "The value may be 0, which no rtol suits.")
         )
-        if gap > max(_NOTICEABLE * size, min(_WIDE * size, 2 * half)):
-            yield (
-                f"not converged: {type(learner).__name__} is {gap:.3g} away from the least-squares "
-                f"solution, whose values are about {size:.3g}. Use method 'auto-dgtd', or change "
-                "step_size and raise steps."
+    elif rtol is None and half > _WIDE * scale:
+        factor = 2 * (half / (_WIDE * scale)) ** 2 if scale else np.inf
+        advice = f"{more} to {float(f'{factor * steps:.2g}'):,.0f} or more."
+        if half >= abs(value) or factor > _MOST_SENSIBLE_FACTOR:
+            advice = (
+                f"The value is near 0 beside its noise, so judge whether ±{half:.3g} is enough for "
+                f"you; {4 * steps:,} steps would halve it."
             )
-    unseen, pooled = run.unseen_starts(), getattr(learner, "_pool", False)
-    if unseen > 1e-9 and (unseen > _NOTICEABLE or unseen * size > half / 10):
+        yield f"the interval is wide (±{half:.3g} around {value:.4g}). {advice}"
+
+
+def _thin(run: Run, found: Findings, size: float, more: str) -> Iterator[str]:
+    """Parts of the value that the data hardly shows, which the interval cannot see."""
+    fit, tally, steps = found.verdict.fit, found.tally, run.learner.steps
+    if fit is not None and run.settings.hops is None:
+        yield from _gaps(run, fit, found.verdict.means.estimate().half_width / (size or 1.0))
+    elif fit is None and tally and tally.last_share > _STILL_GROWING:
         yield (
-            f"not converged: {100 * unseen:.3g}% of the start states' features never occurred in "
-            "the data and count as value 0. Raise steps, or shorten the episodes so that more of "
-            "them start."
+            f"{tally.last_share:.0%} of the value came at the very end of the longest episodes, so "
+            "the rewards grow as fast as the discount falls. Raise steps, or lower gamma."
         )
-    elif short := _short_copies(run):
-        yield short
-    elif not pooled and (lost := run.dead_ends()) > np.clip(
-        half / (2 * size or 1.0), _NOTICEABLE / 10, _NOTICEABLE
-    ):
+    elif fit is None and tally and tally.episodes < _FEWEST_EPISODES and tally.means.errors.any():
+        yield f"the start value rests on only {tally.episodes} episodes. {more}."
+    if any(run.ranks.gather(found.unexplained > 1e-3)):
         yield (
-            f"not converged: {100 * lost:.3g}% of the discounted future lies beyond states that "
-            "were reached but never stepped from, which count as value 0. Raise steps or the env's "
-            "time limit; or, if the episode really ends there, report a termination."
+            "no weights solve the Bellman equations of this data, as when gamma = 1 and some "
+            "states never lead to an end. Raise steps, or lower gamma."
         )
-    elif not pooled and (returns := _thin_evidence(run)) is not None:
-        yield (
-            f"not converged: the start value rests on only about {returns:,.0f} independent "
-            "returns, which the interval cannot show. Raise steps; if the chain does not come back "
-            "to its start states, mark its terminal states or give it a short time limit."
-        )
-    if not pooled and (seen.any(axis=0) != seen.all(axis=0)).any():
-        yield (
-            "not converged: some agents never visited states that others did, and count them as "
-            "value 0. Raise steps; or, if the reward is common, use method 'lstd' with pool=True."
-        )
-    if not pooled and max(run.ranks.gather(run.local.unexplained())) > 1e-3:
-        yield (
-            "not converged: no weights solve the Bellman equations of this data, as when gamma = 1 "
-            "and some states never lead to an end. Raise steps, or lower gamma."
-        )
-    sizes = run.ranks.gather(run.coverage.effective_sample_size)
+    sizes = run.ranks.gather(run.watch.coverage.effective_sample_size)
     if sizes[0] is not None and min(sizes) < max(100, _NOTICEABLE * steps):
         yield (
-            f"not converged: the effective sample size is only {min(sizes):,.0f} of {steps:,} "
-            "steps. Use a behavior closer to the policy, or raise steps."
+            f"the effective sample size is only {min(sizes):,.0f} of {steps:,} steps. Use a "
+            "behavior closer to the policy, or raise steps."
         )
 
 
-def bias(run: Run, weights: NDArray[np.float64], estimate: Estimate) -> Iterator[str]:
-    """Faults that the interval does not cover, and that more steps would not mend."""
-    sampler, returns, gamma = run.sampler, run.returns, run.learner.gamma
-    value, half = estimate.centre, estimate.half_width
-    tabular = isinstance(sampler.features, OneHotMap)
-    if isinstance(sampler, EnvSampler) and not tabular and returns.unseen_share > MOST_UNSEEN_SHARE:
+def _gaps(run: Run, fit: Fit, relative_half: float) -> Iterator[str]:
+    (unseen, lost), pools, copies = fit.gaps(run.ranks), run.learner.pools, run.sampler.copies
+    depth, unfinished = run.learner.steps // copies, 1 - run.watch.coverage.endings / copies
+    returns = _few_returns(run, fit)
+    if unseen > 1e-9 and unseen > min(_NOTICEABLE, relative_half / 10):
         yield (
-            f"the time limit ends episodes while {returns.unseen_share:.0%} of the discounted "
-            f"future is still to come at gamma = {gamma:g}, so the value rests on extrapolation. "
-            "Raise the env's time limit, or lower gamma."
+            f"{100 * unseen:.3g}% of the start states' features never occurred in the data and "
+            "count as value 0. Raise steps, or shorten the episodes so that more of them start."
         )
-    sampled = returns.estimate(weights.mean(axis=0))
-    if sampled is not None and returns.episodes >= 30 and np.isfinite(half):
-        mean, mean_half = sampled
-        if abs(mean - value) > max(1.6 * np.hypot(half, mean_half), 0.03 * abs(mean)):
-            yield (
-                f"the features evidently cannot represent the value: they give {value:.4g}, and "
-                f"the Monte Carlo return is {mean:.4g} ± {mean_half:.2g}. Use richer features or "
-                "a larger lam, and check that the state holds all that the rewards depend on"
-                + (" and that all simulators start alike." if len(returns.sums) > 1 else ".")
-            )
-    if not (weights.any() or _largest_own_value(run)) and run.truth is None:
+    elif copies > 1 and unfinished * run.learner.gamma**depth > _MOST_UNSEEN_SHARE:
+        yield (
+            f"each of the {copies:,} copies of the env took only {depth:,} steps, so much of the "
+            "discounted future was never seen. Raise steps, or use fewer copies."
+        )
+    elif not pools and lost > np.clip(relative_half / 2, _NOTICEABLE / 10, _NOTICEABLE):
+        yield (
+            f"{100 * lost:.3g}% of the discounted future lies beyond states that were reached but "
+            "never stepped from, which count as value 0. Raise steps or the env's time limit; or, "
+            'if the episode really ends there, pass time_limit="end".'
+        )
+    elif not pools and returns is not None:
+        yield (
+            f"the start value rests on only about {returns:,.0f} independent returns, which the "
+            "interval cannot show. Raise steps; if the chain does not come back to its start "
+            "states, mark its terminal states or give it a short time limit."
+        )
+    own = fit.own.seen()
+    seen = np.concatenate(run.ranks.gather(np.stack([own.any(axis=0), own.all(axis=0)])))
+    if not pools and (seen.any(axis=0) != seen.all(axis=0)).any():
+        yield (
+            "some agents never visited states that others did, and count them as value 0. Raise "
+            "steps; or, if the reward is common, use method 'lstd' with pool=True."
+        )
+
+
+def _few_returns(run: Run, fit: Fit) -> float | None:
+    """The returns behind the start value, if they are few or have stopped coming.
+
+    The interval is read off the estimate's recent changes, so it is blind to both.
+    """
+    sums = fit.own.moments()
+    if sums is None or not fit.starts.mean.any():
+        return None
+    now = evidence.returns_behind(sums, fit.starts.mean)
+    earlier = [count for steps, count in fit.evidence if 4 * steps <= run.learner.steps]
+    stalled = earlier and not fit.memory and earlier[-1] / _STALLED < now < earlier[-1] * _STALLED
+    counts = run.ranks.gather(now if now < _FEWEST_RETURNS or stalled else None)
+    return min((count for count in counts if count is not None), default=None)
+
+
+def bias(run: Run, found: Findings) -> Iterator[str]:
+    """Faults that the interval does not cover, and that more steps would not mend."""
+    verdict, tally, projected = found.verdict, found.tally, found.projected
+    if verdict.doubt:
+        yield verdict.doubt
+    blind = not (run.learner.least_squares or run.watch.coverage.one_hot)
+    if (
+        blind
+        and tally
+        and run.settings.time_limit == "bootstrap"
+        and tally.share > _MOST_UNSEEN_SHARE
+    ):
+        yield f"{guessing(tally.share, run.settings.gamma)}."
+    corrected = verdict.fit is not run.watch.fit
+    better = verdict.means.estimate() if corrected else found.monte_carlo
+    enough = corrected or (tally and tally.episodes >= 30 and run.learner.memory is None)
+    if better and enough and differ(projected, better, _POOR_FIT):
+        spared = "start_value is corrected for that, but weights and value() are not. "
+        alike = " and that all simulators start alike"
+        yield (
+            f"the features evidently cannot represent the value: they give {projected.value:.4g}, "
+            f"and it is {better.value:.4g} ± {better.half_width:.2g}. {spared * corrected}Use "
+            "richer features or a larger lam, and check that the state holds all that the rewards "
+            f"depend on{alike * run.sampler.private}."
+        )
+    if not (found.weights.any() or verdict.own.any()) and run.watch.truth is None:
         yield (
             "no agent earned any reward, so the value and its interval are 0. If rewards are rare, "
             "raise steps."

@@ -1,55 +1,76 @@
 """The one call."""
 
 import warnings
-from dataclasses import replace
-from typing import Any
+from collections.abc import Iterable
+from contextlib import closing
+from dataclasses import fields, replace
+from typing import TypeAlias
 
-from dgtd_learners import storage
+import networkx as nx
+
+from dgtd_learners.aliases import FilePath
 from dgtd_learners.collection.live import EnvSampler
-from dgtd_learners.collection.samplers import LogSampler, Sampler
+from dgtd_learners.collection.logged import LogSampler, TransitionsSampler
+from dgtd_learners.collection.samplers import Sampler
 from dgtd_learners.collection.simulation import Setup
+from dgtd_learners.environments.describe import EnvLike
 from dgtd_learners.errors import EvaluationWarning
-from dgtd_learners.evaluation.job import Job, Settings
+from dgtd_learners.evaluation.interval import BatchMeans
+from dgtd_learners.evaluation.report import report
 from dgtd_learners.evaluation.result import Evaluation
-from dgtd_learners.networks.network import Network, ranks_for
+from dgtd_learners.evaluation.run import Run
+from dgtd_learners.evaluation.settings import Settings
+from dgtd_learners.features.choose import FeaturesLike
+from dgtd_learners.logs.log import Log
+from dgtd_learners.networks import network
+from dgtd_learners.networks.network import GraphLike, Network
 from dgtd_learners.networks.ranks import Ranks
+from dgtd_learners.policies.actors import PolicyLike
 from dgtd_learners.transitions import Transitions
+
+DataLike: TypeAlias = EnvLike | Transitions | Log
 
 
 def evaluate(
-    env: Any,
-    policy: Any = None,
+    env: DataLike,
+    policy: PolicyLike = None,
     *,
     gamma: float,
     steps: int | None = None,
     rtol: float | None = None,
+    time_limit: str = "bootstrap",
     method: str = "auto-dgtd",
-    graph: Any = "ring",
-    features: Any = None,
-    behavior: Any = None,
+    graph: GraphLike | None = None,
+    hops: int | None = None,
+    features: FeaturesLike = None,
+    behavior: PolicyLike = None,
     lam: float = 0.0,
     sampling: str = "shared",
     deterministic: bool = False,
     seed: int = 0,
-    checkpoint: storage.FilePath | None = None,
+    checkpoint: FilePath | None = None,
     progress: bool | None = None,
-    **options: Any,
+    **options: object,
 ) -> Evaluation:
     """Each of N agents learns the value of the team's mean reward under fixed policies.
 
     Args:
         env: A PettingZoo or Gymnasium env, a vector env, an SB3 VecEnv, a registered id, a list
-            with one simulator per agent, a Minari dataset, or `Transitions`.
+            with one simulator per agent, a Minari dataset, `Transitions`, or `read_log`'s result.
         policy: A function of the observation (giving an action, or (A,) probabilities), an
-            (S, A) table, an SB3 model or its path, `"random"`, or a dict of these by agent.
-            By default the env's fixed policies.
-        gamma: The discount, from 0 to 1. It may be 1 only if episodes terminate.
-        steps: Steps to learn from: 100,000, or all of a log. With `rtol` it is the cap.
+            (S, A) table, an SB3 model or its path, a `TorchPolicy`, `"random"`, a dict of these
+            by agent, or a `JointPolicy`. By default the env's fixed policies.
+        gamma: The discount, from 0 to 1. It may be 1 only if episodes end.
+        steps: Env steps to take: 100,000, or all of a log. With `rtol` it is the cap.
         rtol: Stop once the interval's half-width is this share of the start value.
+        time_limit: Whether the value goes on beyond a truncation (`"bootstrap"`), or the return
+            ends there (`"end"`), as in SB3's `evaluate_policy`.
         method: `"auto-dgtd"`, `"dgtd"`, `"lstd"`, `"consensus-gtd"`, `"consensus-td"` or
             `"central-lstd"`.
         graph: A name such as `"star"`, a networkx graph, an (N, N) adjacency matrix, or a
-            `Network`, for links that fail and for MPI.
+            `Network`, for links that fail, masked sums and MPI. By default the env's own `graph`
+            if it is one over its agents, or else a ring.
+        hops: Each agent's critic reads only the observations within this many links.
         features: An (S, q) table, a function from the state to (q,), or a built-in map such as
             `RBF()`. By default they are chosen from the state space.
         behavior: The policy that acts, if it is not `policy`. In any of the same forms.
@@ -63,33 +84,76 @@ def evaluate(
         **options: For the learner, such as `communicate_every`, `step_size` or `memory`.
 
     Returns:
-        An `Evaluation`, with `weights` (N, q), `start_value` (N,) and `interval`. Each reason to
+        An `Evaluation`, with `start_value` (N,), `interval` and `weights` (N, q). Each reason to
         doubt it is also raised as an `EvaluationWarning`. Ctrl-C returns the estimate so far.
     """
-    graph = "ring" if graph is None else graph
-    ranks = ranks_for(isinstance(graph, Network) and graph.mpi)
+    ranks = network.ranks_of(graph)
     with ranks.guard():
-        settings = Settings(gamma, lam, method, options, steps, rtol, seed, checkpoint).checked()
-        sampler = _sampler(
-            env, Setup(policy, behavior, features, sampling, deterministic, settings.seed), ranks
-        )
-        try:
-            job = Job(sampler, graph, settings, ranks)
-            job.sample(progress)
-            result = job.report()
-        finally:
-            if isinstance(sampler, EnvSampler):
-                sampler.simulation.close()
-    for message in result.warnings if ranks.rank == 0 else ():
-        warnings.warn(message, EvaluationWarning, stacklevel=2)
+        settings = Settings(
+            gamma, steps, rtol, method, lam, time_limit, hops, seed, checkpoint, progress, options
+        ).checked()
+        setup = Setup(policy, behavior, features, sampling, deterministic, settings.seed)
+        result, _ = run_once(env, setup, graph, settings)
+    raise_warnings(result.warnings, ranks)
     return result
 
 
-def _sampler(env: Any, setup: Setup, ranks: Ranks) -> Sampler:
-    if not isinstance(env, Transitions):
-        return EnvSampler(env, setup, ranks)
-    for name, default in vars(replace(Setup(), seed=setup.seed)).items():
+def run_once(
+    env: DataLike, setup: Setup, graph: GraphLike | None, settings: Settings
+) -> tuple[Evaluation, BatchMeans]:
+    """Set up, sample and report."""
+    secure = isinstance(graph, Network) and graph.secure
+    if secure and settings.hops is not None:
+        raise ValueError(
+            "secure=True cannot be used with hops: each agent's critic is then of its own reward, "
+            "and the result holds all of them. Leave out one of the two"
+        )
+    with closing(_sampler(env, setup, settings, network.ranks_of(graph), secure)) as sampler:
+        links = network.resolve(_default_graph(sampler) if graph is None else graph, sampler.agents)
+        if settings.hops is not None:
+            sampler.keep_within(network.union(links.graph), settings.hops)
+        run = Run(sampler, links, settings)
+        run.sample()
+        return report(run)
+
+
+def check_setup(env: DataLike, setup: Setup, graph: GraphLike | None, settings: Settings) -> None:
+    """Refuse now what `run_once` would refuse before its first step."""
+    _sampler(env, setup, settings, network.ranks_of(graph), secure=False).close()
+
+
+def raise_warnings(messages: Iterable[str], ranks: Ranks) -> None:
+    """At the line that called the caller."""
+    for message in messages if ranks.speaks else ():
+        warnings.warn(message, EvaluationWarning, stacklevel=3)
+
+
+def _default_graph(sampler: Sampler) -> GraphLike:
+    own = sampler.graph
+    fits = isinstance(own, nx.Graph) and not own.is_directed() and len(own) == len(sampler.agents)
+    return own if fits and nx.is_connected(own) else "ring"
+
+
+def _sampler(
+    env: DataLike, setup: Setup, settings: Settings, ranks: Ranks, secure: bool
+) -> Sampler:
+    if not isinstance(env, Transitions | Log):
+        setup = replace(setup, paired=settings.paired, observations=settings.hops is not None)
+        return EnvSampler(env, setup, ranks, settings.gamma, ranks.speaks and settings.progress)
+    is_table = isinstance(env, Log)
+    for name, default in ((field.name, field.default) for field in fields(setup)):
         given = getattr(setup, name)
-        if type(given) is not type(default) or given != default:
-            raise ValueError(f"{name} cannot be changed for Transitions; pass it to collect()")
-    return LogSampler(env, ranks)
+        changed = type(given) is not type(default) or given != default
+        if changed and name != "seed" and not (is_table and name == "features"):
+            cure = (
+                "a log, which shows one policy" if is_table else "Transitions; pass it to collect()"
+            )
+            raise ValueError(f"{name} cannot be changed for {cure}")
+    if not isinstance(env, Log):
+        return TransitionsSampler(env, ranks, secure)
+    if settings.time_limit == "end":
+        raise ValueError(
+            'time_limit="end" cannot tell the ends of a log\'s episodes from its gaps; mark the '
+            "rows that end a return in a column, and name it as read_log's terminated"
+        )
+    return LogSampler(env, setup.features, settings.gamma, ranks, secure)

@@ -1,118 +1,126 @@
-"""The 95% interval for the start value.
+"""From batch means to a value and its 95% interval."""
 
-The change in a running estimate from one mark to the next is a batch mean of its error, so the
-path of the estimate shows its variance, correlation between samples included. Each agent has the
-path for its own reward; the team's path is their mean, which they get by gossip.
-"""
-
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import sparse, special
+from scipy import special
 
-from dgtd_learners.collection.samplers import Starts
-from dgtd_learners.networks.averaging import average
-from dgtd_learners.networks.exchange import Exchange
+from dgtd_learners.aliases import Floats
 
-BATCHES = 16
-_FEWEST_BATCHES = 6
-_KEPT_STARTS = 512
-_GOSSIP_TOLERANCE = 1e-10
 _ROUNDING = 1e-9
-
-
-@dataclass
-class StartStates:
-    """The mean features of the start states, and a few of them to show their spread."""
-
-    total: Any = 0.0
-    weight: float = 0.0
-    sampled: bool = False
-    kept: Any = None
-
-    def add(self, starts: Starts) -> None:
-        """Count more start states."""
-        rows, count = starts.features, starts.features.shape[0]
-        self.sampled = starts.chances is None
-        chances = np.ones(count) if starts.chances is None else starts.chances
-        self.total, self.weight = self.total + chances @ rows, self.weight + float(chances.sum())
-        room = _KEPT_STARTS - (0 if self.kept is None else self.kept.shape[0])
-        if self.sampled and room > 0:
-            parts = [rows[:room]] if self.kept is None else [self.kept, rows[:room]]
-            self.kept = sparse.vstack(parts, "csr") if sparse.issparse(rows) else np.vstack(parts)
-
-    @property
-    def mean(self) -> NDArray[np.float64]:
-        """(q,)."""
-        return self.total / self.weight
+_BATCHES_PER_CONTROL = 10
+_UNLIKELY = 5.0  # standard errors
+# The best of several fits looks better than it is, so a control must gain this many batches' worth.
+_PRICE_OF_A_CONTROL = 4.0
 
 
 class Estimate(NamedTuple):
-    """What the agents know of the least-squares start value."""
+    """A value, and the half-width of its 95% interval."""
 
-    low: float
-    high: float
-    drift: float  # how many standard errors the path has moved in one direction
-
-    @property
-    def centre(self) -> float:
-        """The middle, or NaN if the interval is unbounded."""
-        return (self.low + self.high) / 2
+    value: float
+    half_width: float
 
     @property
-    def half_width(self) -> float:
-        """Half the length."""
-        return (self.high - self.low) / 2
+    def interval(self) -> tuple[float, float]:
+        """(low, high)."""
+        return self.value - self.half_width, self.value + self.half_width
 
 
-@dataclass
-class ErrorBar:
-    """Each local agent's own weights (n, q) at the most recent marks."""
+@dataclass(frozen=True)
+class BatchMeans:
+    """The team's estimate of a value, beside C *controls*: sums whose true mean is 0.
 
-    marks: list[int] = field(default_factory=list)
-    solutions: list[NDArray[np.float64]] = field(default_factory=list)
+    Attributes:
+        method: What made the batches. Those of one method can be paired between runs.
+        totals: (1 + C,) the plain estimate, then the controls.
+        errors: (K, 1 + C) what each of K independent batches added to their errors.
+        freedom: The degrees of freedom in `errors`.
+        unsure: (C,) the variance of each control's own true mean, as a share of its variance.
+        variance: Further variance, independent of the batches.
+        slack: A further half-width, for errors that may go with them.
+        skews: Whether to allow for lopsided batches, under which Student's interval is too short.
+    """
 
-    def record(self, steps: int, solution: NDArray[np.float64]) -> None:
-        """Add a mark."""
-        if self.marks and steps < 1.03 * self.marks[-1]:  # too short to be a batch of its own
-            del self.marks[-1], self.solutions[-1]
-        self.marks = [*self.marks[-BATCHES:], steps]
-        self.solutions = [*self.solutions[-BATCHES:], solution]
+    method: str
+    totals: Floats
+    errors: Floats
+    freedom: int
+    unsure: Floats
+    variance: float = 0.0
+    slack: float = 0.0
+    skews: bool = False
 
-    def estimate(
-        self, starts: StartStates, exchange: Exchange, memory: float | None, most_rounds: int
-    ) -> Estimate:
-        """An interval that holds every agent's own. `memory` is the learner's, if it forgets."""
-        batches = len(self.marks) - 1
-        if batches < _FEWEST_BATCHES:
-            return Estimate(-np.inf, np.inf, 0.0)
-        own = np.stack([solution @ starts.mean for solution in self.solutions], axis=1)
-        several = starts.sampled and starts.weight > 1
-        if several:
-            own = np.hstack([own, (starts.kept @ self.solutions[-1].T).T])
-        team, _ = average(exchange, own, _GOSSIP_TOLERANCE, most_rounds)
-        path, at_starts = team[:, : batches + 1], team[:, batches + 1 :]
-        times = np.array(self.marks, dtype=float)
-        spread = _covariance(times, times, memory)
-        change_spread = spread[:-1] + spread[1:] - 2 * _covariance(times[:-1], times[1:], memory)
-        changes = np.diff(path, axis=1) / np.sqrt(change_spread)
-        variance = (changes**2).mean(axis=1) * spread[-1]
-        if several:
-            variance += at_starts.var(axis=1, ddof=1) / starts.weight
-        floor = _ROUNDING * np.abs(path[:, -1])
-        half = special.stdtrit(batches, 0.975) * np.sqrt(variance) + floor
-        noise = changes.std(axis=1, ddof=1) / np.sqrt(batches) + floor + np.finfo(float).tiny
-        ends = np.c_[half - path[:, -1], path[:, -1] + half, np.abs(changes.mean(axis=1)) / noise]
-        minus_low, high, drift = exchange.ranks.join(ends).max(axis=0).tolist()
-        return Estimate(0.0 - minus_low, high, drift)
+    def minus(self, other: "BatchMeans") -> "BatchMeans":
+        """The difference from a run on the same random numbers, whose shared noise cancels."""
+        if (self.method, self.errors.shape) != (other.method, other.errors.shape):
+            own, others = self.estimate(), other.estimate()
+            return known(own.value - others.value, own.half_width + others.half_width)
+        return replace(
+            self,
+            totals=self.totals - other.totals,
+            errors=self.errors - other.errors,
+            freedom=min(self.freedom, other.freedom),
+            unsure=np.maximum(self.unsure, other.unsure),
+            variance=(np.sqrt(self.variance) + np.sqrt(other.variance)) ** 2,
+            slack=self.slack + other.slack,
+        )
+
+    def without_controls(self) -> "BatchMeans":
+        """The plain estimate."""
+        return replace(
+            self, totals=self.totals[:1], errors=self.errors[:, :1], unsure=self.unsure[:0]
+        )
+
+    def coefficients(self) -> Floats:
+        """(1 + C,): 1, then minus how much of each control to subtract."""
+        return self._best_fit()[0]
+
+    def estimate(self) -> Estimate:
+        """The value, less whatever part of its error the controls explain."""
+        coefficients, variance, used = self._best_fit()
+        errors = self.errors @ coefficients
+        if self.skews and 0 < (size := np.linalg.norm(errors)) < np.inf:
+            variance *= (1 + ((errors / size) ** 3).sum() ** 2) ** 2  # Edgeworth's term, at 95%
+        value = float(coefficients @ self.totals)
+        if self.freedom < 1:
+            return Estimate(value, np.inf)
+        half = special.stdtrit(self.freedom - used, 0.975) * np.sqrt(variance + self.variance)
+        return Estimate(value, float(half + self.slack + _ROUNDING * abs(value)))
+
+    def _best_fit(self) -> tuple[Floats, float, int]:
+        """Of all sets of controls, the one that best predicts each batch from the others."""
+        plain, sizes = self.errors[:, 0], np.linalg.norm(self.errors, axis=0)
+        best = np.eye(len(sizes))[0], float(plain @ plain), 0
+        # A control that is far from 0 is not what it should be, as when resets depend on the past.
+        sound = np.abs(self.totals[1:]) < _UNLIKELY * sizes[1:] * np.sqrt(1 + self.unsure)
+        usable = 1 + np.flatnonzero(
+            sound & (sizes[1:] > _ROUNDING * sizes[0]) & (sizes[1:] < np.inf)
+        )
+        price = 1 + _PRICE_OF_A_CONTROL / max(self.freedom, 1)
+        for count in range(1, min(len(usable), self.freedom // _BATCHES_PER_CONTROL) + 1):
+            for chosen in map(np.array, combinations(usable, count)):
+                controls, unsure = self.errors[:, chosen] / sizes[chosen], self.unsure[chosen - 1]
+                inverse = np.linalg.inv(controls.T @ controls + np.diag(unsure + _ROUNDING))
+                slopes = inverse @ (plain @ controls)
+                leverage = ((controls @ inverse) * controls).sum(axis=1)
+                left_out = (plain - controls @ slopes) / (1 - leverage)
+                variance = float(left_out @ left_out + unsure @ slopes**2)
+                if variance * price**count < best[1] * price ** best[2]:
+                    best = np.eye(len(sizes))[0], variance, count
+                    best[0][chosen] = -slopes / sizes[chosen]
+        return best
 
 
-def _covariance(early: NDArray, late: NDArray, memory: float | None) -> NDArray[np.float64]:
-    """Of running means of unit white noise at two times, with or without forgetting."""
-    if memory is None:
-        return 1 / late
-    squares = -np.expm1(-2 * early / memory) / (2 * memory)
-    sums = np.expm1(-early / memory) * np.expm1(-late / memory)
-    return np.exp((early - late) / memory) * squares / sums
+def known(value: float, half_width: float = np.inf) -> BatchMeans:
+    """A value with no batches behind it."""
+    return BatchMeans("none", np.array([value]), np.zeros((0, 1)), 1, np.zeros(0), 0.0, half_width)
+
+
+def holding(estimate: Estimate, values: Floats) -> tuple[float, float]:
+    """The estimate's interval, widened if need be to hold every one of `values`."""
+    if not np.isfinite(estimate).all():
+        return -np.inf, np.inf
+    low, high = estimate.interval
+    return float(min(low, values.min())), float(max(high, values.max()))

@@ -1,18 +1,18 @@
-"""The figure of an `Evaluation`."""
+"""The figures of an evaluation and of a comparison."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Protocol
 
 import networkx as nx
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from scipy import sparse
 
-from dgtd_learners import figures, storage
-
-if TYPE_CHECKING:
-    from dgtd_learners.evaluation.result import Evaluation
+from dgtd_learners import figures
+from dgtd_learners.aliases import FilePath, Floats
 
 _FLOOR = 1e-7
 _SHOWN_SPAN = 100
@@ -20,7 +20,47 @@ _LABELLED_AGENTS = 20
 _LAID_OUT_AGENTS = 100
 
 
-def draw_evaluation(result: "Evaluation", path: storage.FilePath | None) -> Figure:
+class Drawn(Protocol):
+    """What is drawn of an `Evaluation`."""
+
+    env: str
+    method: str
+    gamma: float
+    steps: int
+    agents: list[str]
+    weights: Floats
+    start_value: Floats
+    projected_start_value: Floats
+    interval: tuple[float, float]
+    exact_start_value: float | None
+    monte_carlo: float | None
+    history: dict[str, np.ndarray]
+    adjacency: sparse.csr_array
+
+
+def draw_comparison(
+    rows: Sequence[tuple[Floats, tuple[float, float]]], title: str, path: FilePath | None
+) -> Figure:
+    """The agents' values and the interval, of the policy, the baseline and their difference."""
+    figure = figures.new_figure((8.5, 2.8), path)
+    both, difference = figure.subplots(1, 2)
+    places = ((both, 1, "tab:blue"), (both, 0, "tab:orange"), (difference, 0, "black"))
+    for (values, bounds), (axes, height, colour) in zip(rows, places, strict=True):
+        if np.isfinite(bounds).all():
+            axes.plot(bounds, [height] * 2, "|-", color=colour, linewidth=2, markersize=12)
+        axes.plot(values.mean(), height, "o", color=colour)
+    both.set(yticks=[0, 1], yticklabels=["baseline", "policy"], ylim=(-0.7, 1.7))
+    difference.axvline(0, color="0.4", linestyle="--", linewidth=1)
+    difference.set(yticks=[], ylim=(-1, 1))
+    figures.tidy(both, "Each policy's start value", xlabel="value, with its 95% interval")
+    figures.tidy(difference, "Policy minus baseline, paired", xlabel="difference")
+    for axes in figure.axes:
+        axes.locator_params("x", nbins=5)
+    figure.suptitle(title)
+    return figures.finish(figure, path)
+
+
+def draw_evaluation(result: Drawn, path: FilePath | None) -> Figure:
     """Four panels."""
     figure = figures.new_figure((9.5, 6.6), path)
     panels = figure.subplots(2, 2).ravel()
@@ -34,7 +74,7 @@ def draw_evaluation(result: "Evaluation", path: storage.FilePath | None) -> Figu
     return figures.finish(figure, path)
 
 
-def _agent_colours(n: int) -> Any:
+def _agent_colours(n: int) -> Floats:
     return (
         colormaps["tab10"](np.arange(n))
         if n <= 10
@@ -42,16 +82,16 @@ def _agent_colours(n: int) -> Any:
     )
 
 
-def _late(result: "Evaluation") -> dict[str, np.ndarray]:
+def _late(result: Drawn) -> dict[str, np.ndarray]:
     """The history without the wild first estimates, which would flatten the rest."""
     shown = result.history["steps"] >= result.steps / _SHOWN_SPAN
     return {name: result.history[name][shown] for name in ("steps", "start_value", "weights")}
 
 
-def _start_values(axes: Any, result: "Evaluation") -> None:
+def _start_values(axes: Axes, result: Drawn) -> None:
     history, colours = result.history | _late(result), _agent_colours(len(result.agents))
     for column, agent in enumerate(history["agents"]):
-        label = "a line per agent" if column == len(history["agents"]) - 1 else None
+        label = "the weights', a line per agent" if column == len(history["agents"]) - 1 else None
         # Later lines are thinner, so that agents who agree do not hide each other.
         width = np.linspace(4.0, 0.8, 5)[column] if 1 < len(result.agents) <= 5 else 1.1
         values = history["start_value"][:, column]
@@ -60,6 +100,8 @@ def _start_values(axes: Any, result: "Evaluation") -> None:
         axes.axhspan(
             *result.interval, color="0.5", alpha=0.25, linewidth=0, label="final 95% interval"
         )
+    if not np.array_equal(result.start_value, result.projected_start_value):
+        axes.plot(result.steps, result.start_value.mean(), "o", color="black", label="estimate")
     references = (("exact", result.exact_start_value), ("Monte Carlo", result.monte_carlo))
     for label, value in [pair for pair in references if pair[1] is not None][:1]:
         axes.axhline(value, color="black", linestyle="--", linewidth=1, label=label)
@@ -68,7 +110,7 @@ def _start_values(axes: Any, result: "Evaluation") -> None:
     figures.tidy(axes, "(a) The team's start value", xscale="log", xlabel="steps", ylabel="value")
 
 
-def _weights(axes: Any, result: "Evaluation") -> None:
+def _weights(axes: Axes, result: Drawn) -> None:
     steps, _, weights = _late(result).values()
     shown, q = weights.shape[2], result.weights.shape[1]
     for column, colour in enumerate(colormaps["turbo"](np.linspace(0.05, 0.95, shown))):
@@ -78,11 +120,12 @@ def _weights(axes: Any, result: "Evaluation") -> None:
     figures.tidy(axes, title, xscale="log", xlabel="steps", ylabel="weight")
 
 
-def _errors(axes: Any, result: "Evaluation") -> None:
+def _errors(axes: Axes, result: Drawn) -> None:
     steps, error, spread = (result.history[name] for name in ("steps", "error", "disagreement"))
+    spread = np.nan_to_num(spread)
     if np.isfinite(error).any():
         axes.plot(steps, error.clip(_FLOOR), color="black", label="worst agent's error")
-    if len(result.agents) > 1:
+    if (spread > 0).any():
         # Disagreement jumps whenever the agents take in new data, so its envelope says more.
         envelope = np.maximum.accumulate(spread[::-1])[::-1].clip(_FLOOR)
         label = "disagreement (upper envelope)"
@@ -91,13 +134,13 @@ def _errors(axes: Any, result: "Evaluation") -> None:
         axes.set(xscale="log", yscale="log")
         axes.legend(frameon=False, fontsize=9)
     else:
-        note = "no exact answer is known,\nand there is one agent"
+        note = "no exact answer is known,\nand the agents agree"
         axes.text(0.5, 0.5, note, ha="center", va="center", transform=axes.transAxes, color="0.4")
         axes.set(xticks=[], yticks=[])
     figures.tidy(axes, "(c) Error and disagreement", xlabel="steps", ylabel="relative distance")
 
 
-def _graph(axes: Any, result: "Evaluation") -> None:
+def _graph(axes: Axes, result: Drawn) -> None:
     n, links = len(result.agents), sparse.triu(result.adjacency).tocoo()
     angles = np.pi / 2 - 2 * np.pi * np.arange(n) / n
     places = np.c_[np.cos(angles), np.sin(angles)] * (n > 1)

@@ -1,42 +1,69 @@
 """What `evaluate` returns."""
 
-from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
 
 from dgtd_learners import storage
-from dgtd_learners.features.maps import FeatureMap, FunctionMap
+from dgtd_learners.aliases import Content, FilePath, Floats, Observation
+from dgtd_learners.collection.samplers import restored_features
+from dgtd_learners.features.maps import FeatureMap
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_BULKY = ("history", "adjacency", "features")
+StateFunction: TypeAlias = Callable[[Observation], ArrayLike]
+
+# The fields of a file and of `to_dict`, under names that never change.
+_PLAIN = (
+    *("env", "method", "gamma", "lam", "seed", "steps", "agents", "time_limit", "hops"),
+    *("start_value", "interval", "interval_for", "own_start_value", "converged", "warnings"),
+    *("weights", "projected_start_value", "projected_interval", "disagreement"),
+    *("exact_start_value", "error", "monte_carlo", "monte_carlo_interval", "effective_sample_size"),
+    *(
+        "rounds",
+        "floats_sent",
+        "interval_floats",
+        "compiled",
+        "resumed_at",
+        "interrupted",
+        "seconds",
+    ),
+)
+_PAIRS = ("interval", "projected_interval", "monte_carlo_interval")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Evaluation:
     """N agents' estimates of the team's value function, with q features.
 
     Attributes:
-        env, method, gamma, lam, seed: What was run.
-        steps: Steps learned from.
+        env, method, gamma, lam, seed, time_limit, hops: What was run.
+        steps: Env steps taken.
         agents: The N names, in the order of the rows below.
-        weights: (N, q) each agent's own estimate.
-        start_value: (N,) their values, averaged over start states.
-        interval: (low, high): 95% for the start value. It covers sampling error, not the
-            features' bias, and is widened if need be to hold every agent's estimate.
+        start_value: (N,) each agent's estimate of the team's value, averaged over start states.
+        interval: (low, high): 95% for it, widened if need be to hold every agent's estimate.
+        interval_for: What value that is, in plain words. With a least-squares method it is the
+            policy's true value whatever the features, unless this says otherwise.
+        own_start_value: (N,) each agent's value of its own reward; NaN where that is kept private.
+        weights: (N, q) each agent's estimate of the team's value function. With `hops`, of the
+            value of its own reward, on the features of its own neighbourhood.
+        projected_start_value, projected_interval: What the weights alone give. This interval
+            covers sampling error, and not the features' bias.
         converged: False if more steps, more messages or another method are called for.
         warnings: Every reason to doubt the result.
         disagreement: The largest distance of an agent's values from their mean, relative to it.
         exact_start_value: The true value, if the model is known and small; else `None`.
         error: Then also the worst agent's ‖Φ(w_i - w*)‖_D / ‖Φw*‖_D.
-        monte_carlo, monte_carlo_interval: The mean discounted return of the episodes, a
-            centralised check. `None` off policy, under MPI, or without enough whole episodes.
+        monte_carlo, monte_carlo_interval: The plain mean of the episodes' discounted returns.
+            `None` off policy, or without enough whole episodes.
         effective_sample_size: (Σρ)² / Σρ² off policy; else `None`.
         rounds, floats_sent: The learner's traffic, with the closing rounds of agreement.
-        interval_floats: The further floats sent to compute the interval.
+        interval_floats: The further floats sent for the interval, the history and the warnings.
         compiled: Whether the env was sampled in compiled code.
         resumed_at: The step of the checkpoint that the run resumed from, or 0.
         interrupted: Whether Ctrl-C ended the run.
@@ -54,9 +81,9 @@ class Evaluation:
     lam: float
     seed: int
     steps: int
-    agents: list[str] = field(repr=False)
-    weights: NDArray[np.float64] = field(repr=False)
-    start_value: NDArray[np.float64]
+    agents: list[str]
+    weights: Floats
+    start_value: Floats
     interval: tuple[float, float]
     converged: bool
     warnings: list[str]
@@ -73,42 +100,90 @@ class Evaluation:
     resumed_at: int
     interrupted: bool
     seconds: float
-    history: dict[str, NDArray] = field(repr=False)
-    adjacency: Any = field(repr=False)
-    features: FeatureMap = field(repr=False)
+    history: dict[str, NDArray]
+    adjacency: sparse.csr_array
+    features: FeatureMap
+    interval_for: str = ""
+    projected_start_value: Floats = field(default_factory=lambda: np.zeros(0))
+    projected_interval: tuple[float, float] = (-np.inf, np.inf)
+    own_start_value: Floats = field(default_factory=lambda: np.zeros(0))
+    time_limit: str = "bootstrap"
+    hops: int | None = None
 
-    def value(self, state: Any) -> NDArray[np.float64]:
-        """(N,): each agent's estimate of the team's value in `state`."""
-        return self.weights @ self.features(state)
+    def __repr__(self) -> str:
+        n = len(self.agents)
+        lines = [
+            f"Evaluation of {self.env}: {n:,} agent{'s' * (n > 1)}, {self.method}, "
+            f"gamma {self.gamma:g}, {self.steps:,} steps",
+            f"  start value {in_words(self.start_value, self.interval)}",
+            f"  for {self.interval_for}",
+        ]
+        if self.exact_start_value is not None:
+            lines.append(f"  exact {self.exact_start_value:.6g}")
+        return "\n".join(lines + [f"  warning: {text}" for text in self.warnings])
+
+    def value(self, state: Observation) -> Floats:
+        """(N,): what each agent's weights give in `state`.
+
+        That is its estimate of the team's value, or with `hops` of its own reward's, whose mean
+        over agents is the team's.
+        """
+        features = self.features(state)
+        return self.weights @ features if features.ndim == 1 else (self.weights * features).sum(1)
 
     def to_dict(self) -> dict[str, Any]:
-        """The attributes as JSON values, but for the last three. An infinite bound is `None`."""
-        values = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _BULKY}
-        values["interval"] = [end if np.isfinite(end) else None for end in self.interval]
-        return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in values.items()}
+        """The attributes as JSON values, but for `history`, `adjacency` and `features`.
 
-    def plot(self, path: storage.FilePath | None = None) -> "Figure":
+        An infinite bound or a hidden value is `None`.
+        """
+        values = {name: getattr(self, name) for name in _PLAIN}
+        return {
+            k: as_json(v) if isinstance(v, np.ndarray | tuple) else v for k, v in values.items()
+        }
+
+    def plot(self, path: FilePath | None = None) -> "Figure":
         """Draw the weights, the start value, the errors and the graph; save to `path` if given."""
         from dgtd_learners.evaluation.plots import draw_evaluation
 
         return draw_evaluation(self, path)
 
-    def save(self, path: storage.FilePath) -> None:
-        """Write a versioned `.npz` file."""
-        storage.save(path, "evaluation", {**vars(self), "features": self.features.to_content()})
+    def to_content(self) -> Content:
+        """The fields of a file."""
+        fields = {name: getattr(self, name) for name in (*_PLAIN, "history", "adjacency")}
+        return {**fields, "features": self.features.to_content()}
 
     @classmethod
-    def load(cls, path: storage.FilePath, features: Any = None) -> "Evaluation":
+    def from_content(cls, content: Content, features: StateFunction | None) -> "Evaluation":
+        """The inverse of `to_content`."""
+        fields = {name: content[name] for name in (*_PLAIN, "history", "adjacency")}
+        fields |= {name: fields[name] and tuple(fields[name]) for name in _PAIRS}
+        return cls(**fields, features=restored_features(content["features"], features))
+
+    def save(self, path: FilePath) -> None:
+        """Write a versioned `.npz` file."""
+        storage.save(path, "evaluation", self.to_content())
+
+    @classmethod
+    def load(cls, path: FilePath, features: StateFunction | None = None) -> "Evaluation":
         """Read a file written by `save`.
 
         A file holds no code. If the features were a function of a continuous state, pass it as
         `features` to make `value` work again.
         """
         with storage.reading(path, "evaluation") as content:
-            mapping = FeatureMap.from_content(content["features"])
-            if isinstance(mapping, FunctionMap):
-                mapping = replace(mapping, function=features)
-            pairs = {
-                k: content[k] and tuple(content[k]) for k in ("interval", "monte_carlo_interval")
-            }
-            return cls(**{**content, **pairs, "features": mapping})
+            return cls.from_content(content, features)
+
+
+def as_json(numbers: ArrayLike) -> list:
+    """Nested lists, with `None` for what is not finite."""
+    array = np.asarray(numbers, dtype=float)
+    return np.where(np.isfinite(array), array.astype(object), None).tolist()
+
+
+def in_words(values: Floats, interval: tuple[float, float]) -> str:
+    """The agents' estimates and their interval, to the digits that mean something."""
+    (low, high), value = interval, float(values.mean())
+    digits = 6
+    if 0 < high - low < np.inf and value:
+        digits = int(np.clip(np.ceil(np.log10(abs(value) / (high - low))) + 2, 3, 8))
+    return f"{value:.{digits}g}, 95% interval {low:.{digits}g} to {high:.{digits}g}"

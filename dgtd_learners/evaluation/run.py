@@ -1,205 +1,195 @@
-"""A learner on a sampler, with everything that watches it."""
+"""A learner on a sampler: set up, perhaps resumed, and run to its end."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+import time
+from contextlib import suppress
 
-import numpy as np
-from numpy.typing import NDArray
+from dgtd_learners import console, storage
+from dgtd_learners.aliases import Content
+from dgtd_learners.collection.blocks import Block
+from dgtd_learners.collection.samplers import Sampler
+from dgtd_learners.environments import identity
+from dgtd_learners.evaluation.checkpoint import Checkpoint
+from dgtd_learners.evaluation.fit import BATCHES
+from dgtd_learners.evaluation.restarts import Restarts
+from dgtd_learners.evaluation.settings import Settings
+from dgtd_learners.evaluation.team import CutOffError
+from dgtd_learners.evaluation.watch import Watch
+from dgtd_learners.fingerprint import fingerprint
+from dgtd_learners.networks import network
+from dgtd_learners.networks.network import Network
 
-from dgtd_learners.collection.samplers import Block, Sampler
-from dgtd_learners.evaluation.history import History, ValueNorm
-from dgtd_learners.evaluation.interval import BATCHES, ErrorBar, Estimate, StartStates
-from dgtd_learners.evaluation.tallies import CentralisedReturns, Coverage
-from dgtd_learners.learners import packing
-from dgtd_learners.learners.auto import AutoDGTD
-from dgtd_learners.learners.base import Learner
-from dgtd_learners.learners.gradient import GradientLearner
-from dgtd_learners.learners.local import LocalValues, matrices_fit
-from dgtd_learners.learners.lstd import DistributedLSTD
-from dgtd_learners.networks.averaging import average
-from dgtd_learners.networks.exchange import Exchange
-from dgtd_learners.solutions.exact import ExactSolution
-
-_MARK_GROWTH = 1.1
-_FIRST_MARK = 16
-_SETTLED = 1e-7
-_FEWEST_CLOSING_ROUNDS, _MOST_CLOSING_ROUNDS = 20_000, 2_000_000
-_PARTS = ("starts", "error_bar", "coverage", "returns", "norm", "history")
+_FIRST_MARK, _MARK_GROWTH = 16, 1.1
+_FEWEST_STEPS_TO_STOP, _FEWEST_EPISODES_TO_STOP = 2048, 50
+_VERSION_1_OPTIONS = {"communicate_every": 1}
 
 
 class Run:
-    """Feeds the learner, and stops at *marks*, a tenth further apart each time, to look at it."""
+    """Stops at *marks*, a tenth further apart each time, to let its `Watch` look at the learner."""
 
-    def __init__(self, sampler: Sampler, learner: Learner, truth: ExactSolution | None) -> None:
-        self.sampler, self.learner, self.truth = sampler, learner, truth
-        self.exchange = learner._exchange
-        self.ranks = self.exchange.ranks
-        self.starts, self.error_bar, self.history = StartStates(), ErrorBar(), History()
-        self.coverage, self.returns = Coverage(), CentralisedReturns()
-        self.norm = ValueNorm() if truth is None else ValueNorm.exact(truth, sampler.features)
-        self.interval_floats = 0
-        self.next_mark = _FIRST_MARK
-        # A learner with a step size has no least-squares estimate to take the interval from.
-        self._companion: LocalValues | None = None
-        self._links = self.exchange.links(learner.n_features)
-
-    @property
-    def local(self) -> LocalValues:
-        """Each agent's estimate of the value of its own reward."""
-        return self._companion or self.learner._local  # type: ignore[attr-defined]
-
-    def _add_companion(self, shared: bool) -> None:
-        learner = self.learner
-        if isinstance(learner, GradientLearner) and self._companion is None:
-            n, q = len(learner.agents), learner.n_features
-            matrices = matrices_fit(q, 1 if shared else self.exchange.n_agents)
-            streams = 1 if shared else n
-            self._companion = LocalValues(
-                (n, q), streams, learner.gamma, learner.lam, matrices=matrices
+    def __init__(self, sampler: Sampler, links: Network, settings: Settings) -> None:
+        self.began, self.sampler, self.settings = time.perf_counter(), sampler, settings
+        self.network, self.ranks = links, network.ranks_of(links)
+        self.steps = sampler.checked_steps(settings.steps)
+        self.notes: list[str] = []
+        self.interrupted, self.resumed_at, self._next_mark = False, 0, _FIRST_MARK
+        self._checkpoint = self._agreed_checkpoint()
+        former = identity.of_value({**_VERSION_1_OPTIONS, **settings.options})
+        saved = self._checkpoint.load(former) if self._checkpoint else None
+        if saved and saved["sampler"]["done"] > self.steps:
+            raise ValueError(
+                f"{settings.checkpoint} already holds {saved['sampler']['done']:,} steps, more "
+                f"than steps = {self.steps:,}; raise steps, or use another path"
             )
+        self._version = saved["began_in_version"] if saved else storage.FORMAT_VERSION
+        self.earlier_monte_carlo = saved and saved["earlier_monte_carlo"]
+        no_returns = self._why_no_returns()
+        wanted = no_returns is None and not sampler.markov and settings.gamma < 1
+        self._restarts = Restarts(settings.gamma) if wanted else None
+        sampler.open(
+            self.steps, saved and saved["sampler"], self._restarts and self._restarts.limit
+        )
+        q = sampler.features.n_features
+        self.learner = settings.learner(
+            links, q, settings.gamma, lam=settings.lam, **self._options()
+        )
+        self.watch = Watch(sampler, self.learner, settings, no_returns)
+        if saved:
+            with storage.rebuilding(settings.checkpoint, "checkpoint"):
+                self._restore(saved)
 
-    def advance(self, steps: int) -> None:
-        """Learn from the sampler's next steps."""
+    def _agreed_checkpoint(self) -> Checkpoint | None:
+        """Refuse ranks that have different problems, and say which problem a checkpoint is of."""
+        settings = self.settings
+        if self.ranks.size == 1 and settings.checkpoint is None:
+            return None
+        problem = {
+            **{
+                name: getattr(settings, name) for name in ("gamma", "lam", "method", "seed", "hops")
+            },
+            **self.sampler.identity(),
+            "graph": fingerprint({**network.to_content(self.network), "mpi": None}),
+            "options": identity.of_value(settings.options),
+            "time_limit": settings.time_limit,
+            "paired": settings.paired,
+        }
+        rest = {"steps": self.steps, "rtol": settings.rtol, "checkpoint": bool(settings.checkpoint)}
+        self.ranks.require_equal({**problem, "own rewards": None, **rest})
+        return Checkpoint(settings.checkpoint, self.ranks, problem) if settings.checkpoint else None
+
+    def _why_no_returns(self) -> str | None:
+        if not self.settings.learner.least_squares:
+            return "the learner has a step size"
+        if self.settings.options.get("memory") is not None:
+            return "with a memory, the episodes' returns are of other times than the weights"
+        if self._version == 1:
+            return "the checkpoint began in format 1, which kept no returns. Start a new one"
+        return None
+
+    def _options(self) -> dict:
+        """The learner's options, with the defaults that the env or an old checkpoint brings."""
+        defaults: dict = dict(_VERSION_1_OPTIONS) if self._version == 1 else {}
+        start = self.sampler.initial_weights
+        if start is not None and "initial" in self.settings.known_options:
+            defaults["initial"] = {"w": start}
+        return defaults | self.settings.options
+
+    def sample(self) -> None:
+        """Learn until the steps run out, the interval is tight, or Ctrl-C is pressed."""
+        rtol, shown = self.settings.rtol, self.ranks.speaks and self.settings.progress
+        with (
+            console.deferred_interrupt() as interrupt,
+            console.progress_bar(self.sampler.name, self.steps, shown) as show,
+        ):
+            while (done := self.learner.steps) < self.steps and not self.interrupted:
+                if rtol is not None and self._is_tight(rtol):
+                    break
+                last = self.steps if rtol is None else min(self.steps, self._next_mark)
+                self._advance(min(self.sampler.block, last - done))
+                show(self.learner.steps)
+                due = self._checkpoint is not None and self._checkpoint.is_due()
+                votes = self.ranks.gather([interrupt.is_set(), due])
+                self.interrupted = any(stop for stop, _ in votes)
+                if votes[0][1]:
+                    self._save()
+            self._save()
+        self.interrupted &= self.learner.steps < self.steps
+
+    def _advance(self, steps: int) -> None:
         for block in self.sampler.blocks(steps):
             for starts in self.sampler.new_starts():
-                self.starts.add(starts)
-            self._learn(block)
+                self.watch.add_starts(starts)
+            self._learn(
+                block.ending_at_time_limits() if self.settings.time_limit == "end" else block
+            )
+        if rollouts := self.watch.rollouts:
+            rollouts.commit()
+            if self._restarts and self.sampler.available is None and not self.settings.paired:
+                with suppress(CutOffError):
+                    rollouts.plan(self.watch.team(final=False), self._restarts)
 
     def _learn(self, block: Block) -> None:
-        batch, learner = block.transitions, self.learner
-        self._add_companion(batch.shared)
-        if self.norm.factor is None:
-            self.norm = self.ranks.gather(ValueNorm.sampled(batch))[0]
-        self.coverage.add(block)
-        # Returns pool the rewards, so they are left out when agents are in separate processes.
-        if batch.ratios is None and self.sampler.has_episodes and self.ranks.size == 1:
-            self.returns.add(block, learner.gamma)
-        first = 0
-        while first < len(batch):
-            last = min(len(batch), first + self.next_mark - learner.steps)
-            part = batch if last - first == len(batch) else batch[first:last]
-            learner.update(part)
-            if self._companion is not None:
-                self._companion.absorb(packing.to_samples(part), self._links)
-            first = last
-            if learner.steps == self.next_mark:
-                self.next_mark = math.ceil(self.next_mark * _MARK_GROWTH)
+        learner, first = self.learner, 0
+        self.watch.preview(block)
+        while first < len(block.ended):
+            last = min(len(block.ended), first + self._next_mark - learner.steps)
+            part, first = block.part(first, last), last
+            learner.update(part.transitions)
+            self.watch.add(part)
+            if learner.steps == self._next_mark:
+                self._next_mark = math.ceil(self._next_mark * _MARK_GROWTH)
                 # With fewer samples than this, a solve is expensive and tells nothing.
-                if self.local.sums is None or 4 * learner.steps >= learner.n_features:
-                    self._mark()
+                if 4 * learner.steps >= learner.n_features or self.watch.fit.own.moments() is None:
+                    self.watch.mark()
 
-    def _own_solutions(self) -> NDArray[np.float64]:
-        if not isinstance(self.learner, DistributedLSTD):
-            return self.local.solution()
-        with self._side_channel() as channel:
-            return self.learner._own_solutions(channel)
-
-    @contextmanager
-    def _side_channel(self) -> Iterator[Exchange]:
-        channel = self.exchange.side_channel()
-        yield channel
-        self.interval_floats += channel.floats_sent
-
-    def least_squares(self) -> NDArray[np.float64]:
-        """(q,) the team's least-squares weights at the last mark, as gossip gives them."""
-        with self._side_channel() as channel:
-            own = self.error_bar.solutions[-1]
-            estimates, _ = average(channel, own, _SETTLED, self._closing_rounds())
-        return self.ranks.join(estimates).mean(axis=0)
-
-    def _mark(self) -> None:
-        own, learner = self._own_solutions(), self.learner
-        self.error_bar.record(learner.steps, own)
-        evidence = self.coverage.evidence
-        if self.local.sums is not None and (not evidence or learner.steps >= 2 * evidence[-1][0]):
-            evidence.append((learner.steps, self.local.evidence(self.starts.mean)))
-        alone = self._companion is None and self.exchange.n_agents == 1
-        if not (alone or isinstance(learner, DistributedLSTD)):
-            self._record(self.ranks.join(learner.weights))
-        elif self.ranks.size == 1:  # what the agents would agree on if they stopped and talked now
-            self._record(np.tile(own.mean(axis=0), (len(own), 1)))
-
-    def _record(self, weights: NDArray[np.float64]) -> None:
-        floats = sum(self.ranks.gather(self.learner.floats_sent))
-        self.history.record(self.learner.steps, floats, weights, self.starts.mean, self.norm)
-
-    def _closing_rounds(self) -> int:
-        """A cap that grows with the run, so that time stays linear in steps and in edges."""
-        rounds = max(_FEWEST_CLOSING_ROUNDS, self.learner.steps) / self.exchange.availability
-        return int(min(rounds, _MOST_CLOSING_ROUNDS))
-
-    def estimate(self) -> Estimate:
-        """The interval as of the last mark."""
-        memory = getattr(self.learner, "_memory", None)
-        if self.local.sums is None:  # the per-sample form averages about its last tenth
-            memory = min(memory or np.inf, self.learner.steps / 10)
-        with self._side_channel() as channel:
-            return self.error_bar.estimate(self.starts, channel, memory, self._closing_rounds())
-
-    def covering(self, estimate: Estimate, weights: NDArray[np.float64]) -> Estimate:
-        """`estimate`, widened to hold the start value of each row of `weights`."""
-        values = weights @ self.starts.mean
-        low, high = min(estimate.low, values.min()), max(estimate.high, values.max())
-        return estimate._replace(low=float(low), high=float(high))
-
-    def unseen_starts(self) -> float:
-        """The share of the start states' features that some agent has never stepped from."""
-        seen = self.ranks.join(self.local.seen()).all(axis=0)
-        mass = np.abs(self.starts.mean)
-        return float(mass[~seen].sum() / (mass.sum() or 1.0))
-
-    def dead_ends(self) -> float:
-        """The share of the discounted future that lies beyond states never stepped from."""
-        return max(self.ranks.gather(self.local.dead_ends(self.starts.mean)))
-
-    def is_tight(self, rtol: float) -> bool:
+    def _is_tight(self, rtol: float) -> bool:
         """Whether the run stands at a mark where the half-width is within `rtol` of the value."""
-        marks = self.error_bar.marks
-        if len(marks) <= BATCHES or marks[-1] != self.learner.steps or self.unseen_starts():
+        marks, steps = self.watch.fit.marks, self.learner.steps
+        if steps < _FEWEST_STEPS_TO_STOP or len(marks) <= BATCHES or marks[-1] != steps:
             return False
-        estimate = self.estimate()
-        if self._companion is not None:
-            estimate = self.covering(estimate, self.ranks.join(self.learner.weights))
-        tight = estimate.half_width < rtol * min(abs(estimate.low), abs(estimate.high))
-        return tight and self.dead_ends() < min(rtol, 1.0) / 10
+        try:
+            team = self.watch.team(final=False)
+            verdict, tally = self.watch.judge(team)
+        except CutOffError:
+            return False
+        low, high = verdict.means.estimate().interval
+        if not self.learner.least_squares:
+            values = self.watch.start_values(team, self.learner.weights)
+            low, high = min(low, values.min()), max(high, values.max())
+        if not all(self.ranks.gather(bool(high - low < 2 * rtol * min(abs(low), abs(high))))):
+            return False
+        if verdict.fit is None:
+            return tally is not None and tally.episodes >= _FEWEST_EPISODES_TO_STOP
+        unseen, dead_ends = verdict.fit.gaps(self.ranks)
+        # More episodes would give the true value in place of the weights'.
+        waiting = self._restarts and (tally.episodes if tally else 0) < _FEWEST_EPISODES_TO_STOP
+        waiting = waiting and self.sampler.available is None
+        return not (unseen or waiting) and dead_ends < min(rtol, 1.0) / 10
 
-    def finish(self) -> tuple[NDArray[np.float64], Estimate]:
-        """Let the agents agree. Returns all weights (N, q), and the least-squares interval."""
-        self.error_bar.record(self.learner.steps, self._own_solutions())
-        if isinstance(self.learner, AutoDGTD):
-            self.learner.settle(_SETTLED, self._closing_rounds())
-        weights = self.ranks.join(self.learner.weights)
-        self._record(weights)
-        return weights, self.estimate()
+    def _save(self) -> None:
+        if self._checkpoint is not None and self.learner.steps:
+            self._checkpoint.save(
+                {
+                    "began_in_version": self._version,
+                    "sampler": self.sampler.state(),
+                    "learner": self.learner.state(),
+                    "watch": self.watch.state(),
+                    "next_mark": self._next_mark,
+                    "depth": self._restarts and self._restarts.depth,
+                    "earlier_monte_carlo": self.earlier_monte_carlo,
+                }
+            )
 
-    def state(self) -> dict[str, Any]:
-        """Everything, ready to save."""
-        parts = {name: vars(getattr(self, name)) for name in _PARTS}
-        return {
-            **parts,
-            "history": {
-                **parts["history"],
-                "rows": {k: np.array(v) for k, v in self.history.rows.items()},
-            },
-            "learner": self.learner._state(),
-            "companion": self._companion.arrays() if self._companion else None,
-            "interval_floats": self.interval_floats,
-            "next_mark": self.next_mark,
-        }
-
-    def restore(self, state: dict[str, Any]) -> None:
-        """Go on from `state`."""
-        for name in _PARTS:
-            vars(getattr(self, name)).update(state[name])
-        self.history.rows = {name: list(column) for name, column in self.history.rows.items()}
+    def _restore(self, saved: Content) -> None:
+        self.learner.restore(saved["learner"])
+        self.watch.restore(saved["watch"])
+        self.resumed_at, self._next_mark = self.learner.steps, saved["next_mark"]
+        if self._restarts:
+            self._restarts.depth = saved["depth"]
         if not self.sampler.repeats_exactly:  # the episode that was under way is lost
-            self.returns.running[:] = 0.0, 1.0
-            for arrays in filter(None, (state["learner"], state["companion"])):
-                arrays["cursor_carry"][:] = 0.0
-        self.learner._restore(state["learner"])
-        self._add_companion(state["learner"]["shared"])
-        if self._companion is not None:
-            packing.fill(self._companion.arrays(), state["companion"])
-        self.interval_floats, self.next_mark = state["interval_floats"], state["next_mark"]
+            self.learner.cut_traces()
+            if self.learner.steps < self.steps:
+                self.notes.append(
+                    f"resumed after step {self.learner.steps:,} at a new episode, as this env's "
+                    "position cannot be saved. The result is sound, but not an unbroken run's."
+                )

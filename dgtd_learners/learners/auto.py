@@ -1,42 +1,38 @@
 """The default learner."""
 
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dgtd_envs import checks
-from dgtd_learners.errors import DivergenceError, EvaluationWarning
-from dgtd_learners.kernels.samples import Samples
-from dgtd_learners.learners import local, packing
-from dgtd_learners.learners.base import Learner
-from dgtd_learners.networks import threaded
-from dgtd_learners.networks.averaging import MeanTracker
+from dgtd_learners.aliases import Content, Floats
+from dgtd_learners.errors import EvaluationWarning
+from dgtd_learners.learners import refreshes
+from dgtd_learners.learners.least_squares import LeastSquaresLearner
+from dgtd_learners.networks.network import GraphLike
+from dgtd_learners.transitions import Transitions
 
-_NEVER = 2**62
+if TYPE_CHECKING:
+    from dgtd_learners.learners.tracking import Tracking
+
+# The first few q samples can give huge solutions, which a tracker would take long to forget. So
+# faint features and weak directions are left out at first, by a bound that falls this fast.
+_CAUTION_DECAY = 3.0
 
 
-def _next_check(steps: int) -> int:
-    """The next of a fixed series of steps that lie at most an eighth of the run apart."""
-    gap = 2 ** max(8, steps.bit_length() - 4)
-    return (steps // gap + 1) * gap
+class AutoDGTD(LeastSquaresLearner):
+    """Least squares at each agent and agreement over the network, with no step size to choose.
 
-
-class AutoDGTD(Learner):
-    """Primal-dual DGTD on running means, preconditioned, with no step size to choose.
-
-    Agent i keeps z_i = B̂⁻¹ b̂_i, the weights of its own value, and each round runs
-
-        θ_i ← z_i - w_i
-        μ_i ← μ_i + β (Lw)_i      (held as one dual per link)
-        w_i ← w_i + a θ_i - (Lw)_i - μ_i
-
-    with gains from the graph's spectrum. It sends one q-vector per neighbour per round. This is
-    our variant, which the paper's proof does not cover, and it costs O(q²) a step.
+    Agent i keeps z_i = B̂⁻¹ b̂_i, the weights of its own value, and refreshes it at marks that grow
+    geometrically. After each, the agents take the mean of the z_i, and between them they send
+    nothing. This is our variant, which the paper's proof does not cover. It costs O(q²) a step
+    with dense features.
 
     Args:
-        graph, n_features, gamma, lam, communicate_every: As in `Learner`.
+        graph, n_features, gamma, lam: As in `Learner`.
+        communicate_every: Steps per round of a primal-dual iteration that tracks the mean, in
+            place of the sums at marks. It sends far more, but goes on while an agent is cut off.
         memory: Forget: a sample's weight falls by a factor of e every `memory` steps. For
             rewards that drift, or a policy that changes.
         per_sample: Learn z_i by averaged TD with automatic steps, which needs no q × q matrix
@@ -45,88 +41,90 @@ class AutoDGTD(Learner):
 
     def __init__(
         self,
-        graph: Any,
+        graph: GraphLike,
         n_features: int,
         gamma: float,
         *,
         lam: float = 0.0,
-        communicate_every: int = 1,
+        communicate_every: int | None = None,
         memory: float | None = None,
         per_sample: bool | None = None,
     ) -> None:
         super().__init__(graph, n_features, gamma, lam=lam, communicate_every=communicate_every)
         checks.one_of("per_sample", per_sample, (None, False, True))
-        self._memory = None if memory is None else checks.real_number("memory", memory, 1)
-        self._per_sample = per_sample
-        self._tracker = MeanTracker(self._exchange, self.n_features)
+        self.memory = None if memory is None else checks.real_number("memory", memory, 1)
+        self._per_sample, self._refreshed_at = per_sample, 0
+        self._tracking: Tracking | None = None
+        if self._every is not None:
+            from dgtd_learners.learners import tracking  # numba is slow to import
+
+            self._tracking = tracking.Tracking(self._network, self._every, self.n_features)
+            self._counters, self.agrees = self._tracking.counters, False
 
     @property
-    def weights(self) -> NDArray[np.float64]:
-        """(N, q): each agent's w. It trails the data by a few percent of the run; see `settle`."""
-        alone = self._exchange.n_agents == 1 and self.steps
-        weights = self._local.solution() if alone else self._tracker.estimates.copy()
-        if not np.isfinite(weights).all():
-            raise DivergenceError(
-                "AutoDGTD's weights overflowed. Bring the rewards and features closer to 1 in "
-                "size, and off policy use a smaller lam"
+    def weights(self) -> Floats:
+        """(N, q): each agent's w, as of the last refresh; see `settle`."""
+        if self._n_agents == 1 and self.steps:
+            return self._finite(self.own.solution())
+        estimates = self._tracking.estimates if self._tracking else self._estimates
+        return self._finite(estimates.copy())
+
+    def _settle(self, rtol: float, max_rounds: int) -> bool:
+        if self._tracking is None or self._n_agents == 1:
+            return super()._settle(rtol, max_rounds)
+        self._tracking.follow(self.own.solution())
+        return self._tracking.settle(rtol, max_rounds)
+
+    def _allowed_form(self, best: str) -> str:
+        if self._per_sample is not None:
+            return "per-sample" if self._per_sample else super()._allowed_form(best)
+        if best == "per-sample":
+            warnings.warn(
+                f"{self.n_features:,} features are too many for "
+                f"{1 if self._shared else self._n_agents} q × q matrices, so AutoDGTD uses its "
+                "per-sample form, which needs more steps. Use fewer features, or sparse ones with "
+                "lam = 0, or choose with per_sample=True or False.",
+                EvaluationWarning,
+                stacklevel=4,
             )
-        return weights
+        return best
 
-    def settle(self, rtol: float = 1e-9, max_rounds: int = 100_000) -> bool:
-        """Use the newest samples, then exchange until the agents agree to about `rtol`.
-
-        The rounds are counted. Returns whether the agents agreed within `max_rounds`.
-        """
-        rtol = checks.positive_number("rtol", rtol)
-        max_rounds = checks.whole_number("max_rounds", max_rounds)
-        if self.steps == 0 or self._exchange.n_agents == 1:
-            return True
-        self._tracker.state.z[:, : self.n_features] = self._local.solution()
-        return self._tracker.settle(rtol, max_rounds)
-
-    def _allocate(self, shared: bool) -> None:
-        q = self.n_features
-        matrices = not self._per_sample
-        if self._per_sample is None:
-            # The whole network's count, so that all ranks choose alike.
-            count = 1 if shared else self._exchange.n_agents
-            matrices = local.matrices_fit(q, count)
-            if not matrices:
-                warnings.warn(
-                    f"{q:,} features are too many for {count} q × q matrices, so AutoDGTD uses "
-                    "its per-sample form, which needs more steps. Use fewer features, or choose "
-                    "with per_sample=True or False.",
-                    EvaluationWarning,
-                    stacklevel=4,
-                )
-        n = len(self.agents)
-        self._local = local.LocalValues(
-            (n, q), 1 if shared else n, self.gamma, self.lam, matrices=matrices, memory=self._memory
-        )
-
-    def _learn(self, samples: Samples) -> None:
-        tracker, every = self._tracker, self._exchange.every
-        state = tracker.state if self._exchange.n_agents > 1 else None
-        done, end = self.steps, self.steps + len(samples.rewards)
-        in_threads = (
-            threaded.thread_count(tracker.links, self.n_features, (end - done) // every) > 1
-        )
-        # Compiled code cannot start threads, so with them the rounds are run from here.
-        links = tracker.links._replace(every=_NEVER) if in_threads else tracker.links
+    def _absorb(self, batch: Transitions) -> None:
+        schedule = refreshes.tracked if self._tracking else refreshes.quiet
+        done, end = self.steps, self.steps + len(batch)
         while done < end:
-            check = _next_check(done) if self._exchange.changing else _NEVER
-            stop = min(end, check, self._local.next_refresh if in_threads else _NEVER)
-            if in_threads:
-                tracker.run(stop // every - done // every)
-            self._local.absorb(
-                packing.cut(samples, done - self.steps, stop - self.steps), links, state
-            )
-            if stop == check:
-                tracker.restart_if_swamped()
+            due = schedule(self._refreshed_at, self.n_features, self.memory)
+            stop = min(end, due)
+            self.own.absorb(batch[done - self.steps : stop - self.steps])
+            if self._tracking:
+                self._tracking.run(done, stop)
+            if stop == due:
+                self._refresh(due)
+            if self._tracking:
+                self._tracking.check(stop)
             done = stop
 
-    def _arrays(self) -> dict[str, NDArray]:
-        return {**self._local.arrays(), **packing.arrays_of("tracker", self._tracker.state)}
+    def _refresh(self, step: int) -> None:
+        gap, self._refreshed_at = step - self._refreshed_at, step
+        self.own.close_block()
+        self.own.forget(gap)
+        if self._n_agents == 1:
+            return
+        if self._tracking:
+            caution = float(np.exp(-_CAUTION_DECAY * step / self.n_features))
+            self._tracking.follow(self.own.solution(caution))
+        else:  # a message that would wait past the next refresh is not worth sending
+            self._agree(step, patience=gap)
 
-    def _settings(self) -> dict[str, Any]:
-        return {**super()._settings(), "memory": self._memory, "per_sample": self._per_sample}
+    def _learned(self) -> Content:
+        tracker = self._tracking.state() if self._tracking else None
+        return {**super()._learned(), "refreshed_at": self._refreshed_at, "tracker": tracker}
+
+    def _restore_learned(self, learned: Content) -> None:
+        super()._restore_learned(learned)
+        self._refreshed_at = learned["refreshed_at"]
+        if self._tracking:
+            self._tracking.restore(learned["tracker"])
+
+    def _settings(self) -> dict[str, object]:
+        return {**super()._settings(), "memory": self.memory, "per_sample": self._per_sample}

@@ -1,20 +1,20 @@
 """The interface that all learners share."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Self
+from functools import cached_property
+from typing import ClassVar, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dgtd_envs import checks
-from dgtd_learners import console, storage
-from dgtd_learners.errors import DivergenceError
+from dgtd_learners import console
+from dgtd_learners.aliases import Content, FilePath, Floats, Integers
 from dgtd_learners.fingerprint import fingerprint
-from dgtd_learners.kernels.samples import Samples
-from dgtd_learners.learners import packing
+from dgtd_learners.learners.own_values import OwnValues
+from dgtd_learners.learners.step_sizes import StepSize, recognised
 from dgtd_learners.networks import network, shards
-from dgtd_learners.networks.exchange import Exchange
-from dgtd_learners.networks.network import ranks_for
+from dgtd_learners.networks.channel import Channel
+from dgtd_learners.networks.network import GraphLike, Network
 from dgtd_learners.transitions import Transitions
 
 
@@ -29,30 +29,42 @@ class Learner(ABC):
         n_features: q.
         gamma: The discount, from 0 to 1. It may be 1 only if episodes terminate.
         lam: The decay λ of eligibility traces, from 0 to 1.
-        communicate_every: Steps per round of messages.
+        communicate_every: Steps per round of messages. By default the method's own choice.
 
     Attributes:
         steps: Steps consumed.
         agents: The range of agents in this process.
+        least_squares: Whether the weights are those of least squares, and not of a step size.
+        own: With least squares, after the first step: each agent's values of its own reward.
+        agrees: Whether all agents hold the same weights whenever their messages have arrived.
+        pools: Whether the agents solve with the network's sums, in place of their own.
+        memory: The steps over which old data fades, if it does.
     """
 
-    _mixing_weights: ClassVar[bool] = True
-    _undoes_bad_steps: ClassVar[bool] = False
+    least_squares: ClassVar[bool] = False
+    own: OwnValues | None = None
+    agrees = False
+    pools = False
+    memory: float | None = None
+    _counters: Integers  # rounds and floats
 
     def __init__(
         self,
-        graph: Any,
+        graph: GraphLike,
         n_features: int,
         gamma: float,
         *,
         lam: float = 0.0,
-        communicate_every: int = 1,
+        communicate_every: int | None = None,
     ) -> None:
         self.n_features = checks.whole_number("n_features", n_features)
         self.gamma = checks.real_number("gamma", gamma, 0, 1)
         self.lam = checks.real_number("lam", lam, 0, 1)
-        self._exchange = self._connect(graph, communicate_every)
-        self.agents = self._exchange.agents
+        if communicate_every is not None:
+            communicate_every = checks.whole_number("communicate_every", communicate_every)
+        self._every, self._network = communicate_every, self._resolve(graph)
+        self._ranks, self._n_agents = network.ranks_of(self._network), self._network.n_agents or 0
+        self.agents = self._ranks.own_agents(self._n_agents)
         checks.fits_in_memory(
             f"the state of {len(self.agents):,} agents with {self.n_features:,} features",
             8 * len(self.agents) * self.n_features,
@@ -61,23 +73,43 @@ class Learner(ABC):
         self.steps = 0
         self._shared: bool | None = None
 
-    def _connect(self, graph: Any, every: int) -> Exchange:
-        return Exchange(network.resolve(graph), every, self._mixing_weights)
+    def _resolve(self, graph: GraphLike) -> Network:
+        return network.resolve(graph)
+
+    @cached_property
+    def channel(self) -> Channel:
+        """The agents' way to take a mean over the network."""
+        return Channel(self._network)
 
     @property
     @abstractmethod
-    def weights(self) -> NDArray[np.float64]:
+    def weights(self) -> Floats:
         """(N, q): each agent's own estimate."""
+
+    def peek(self, channel: Channel, patience: int) -> Floats | None:
+        """`weights`, for a record of the run, which must not change the learner or its count.
+
+        Anything that has to be sent goes through `channel`; `None` if it does not arrive.
+        """
+        return self.weights
+
+    def settle(self, rtol: float = 1e-9, max_rounds: int = 100_000) -> bool:
+        """Use the newest samples, then exchange until the agents agree to about `rtol`.
+
+        The rounds are counted. Returns whether the agents agreed within `max_rounds`. A learner
+        with a step size exchanges only as it learns, so it does nothing here and returns False.
+        """
+        return False
 
     @property
     def rounds(self) -> int:
         """Rounds of messages so far."""
-        return self._exchange.rounds
+        return int(self._counters[0])
 
     @property
     def floats_sent(self) -> int:
         """Floats sent so far, summed over agents and neighbours."""
-        return self._exchange.floats_sent
+        return int(self._counters[1])
 
     def update(self, batch: Transitions) -> None:
         """Learn from the next steps. How the data is cut into calls changes nothing."""
@@ -90,94 +122,95 @@ class Learner(ABC):
             )
         if len(batch) == 0:
             return
-        if not self._undoes_bad_steps:
-            batch._check_again()
         if self.steps == 0:
-            self._begin(batch.shared)
+            self._require_equal_settings()
+            self._shared = batch.shared
+            self._allocate(batch)
         elif batch.shared != self._shared and len(self.agents) > 1:
             raise ValueError(
                 "batch mixes a shared trajectory (T, q) with per-agent ones (T, N, q); keep to "
                 "the form of the first batch"
             )
         with console.deferred_interrupt() as interrupt:
-            try:
-                self._learn(packing.to_samples(batch))
-            except DivergenceError:
-                batch._check_again()
-                raise
+            self._learn(batch)
             self.steps += len(batch)
         if interrupt.is_set():  # only now, when the state is whole again
             raise KeyboardInterrupt
 
-    def _begin(self, shared: bool) -> None:
-        if self._exchange.ranks.size > 1:
+    def _require_equal_settings(self) -> None:
+        if self._ranks.size > 1:
             settings = {
                 k: v if np.isscalar(v) else fingerprint(v) for k, v in self._settings().items()
             }
-            self._exchange.ranks.require_equal({"learner": type(self).__name__, **settings})
-        self._allocate(shared)
-        self._shared = shared
+            self._ranks.require_equal({"learner": type(self).__name__, **settings})
 
     @abstractmethod
-    def _allocate(self, shared: bool) -> None:
-        """Make the state that depends on whether the trajectory is shared."""
+    def _allocate(self, batch: Transitions) -> None:
+        """Make the state that depends on the form of the data."""
 
     @abstractmethod
-    def _learn(self, samples: Samples) -> None:
-        """Consume `samples`, or raise and change nothing."""
+    def _learn(self, batch: Transitions) -> None:
+        """Consume `batch`, or raise and change nothing."""
 
     @abstractmethod
-    def _arrays(self) -> dict[str, NDArray]:
-        """The live arrays that make up the state, once `_allocate` has run."""
+    def cut_traces(self) -> None:
+        """Say that the next step does not follow from the last one."""
 
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self) -> dict[str, object]:
         """The constructor's arguments, ready to save."""
         return {
-            "graph": network.to_content(self._exchange.network),
+            "graph": network.to_content(self._network),
             "n_features": self.n_features,
             "gamma": self.gamma,
             "lam": self.lam,
-            "communicate_every": self._exchange.every,
+            "communicate_every": self._every,
         }
 
-    def _state(self) -> dict[str, Any]:
-        arrays = self._arrays() if self.steps else {}
-        counters = self._exchange.counters
-        return {"steps": self.steps, "shared": self._shared, "counters": counters, **arrays}
+    @abstractmethod
+    def _learned(self) -> Content:
+        """The state that steps have changed, ready to save."""
 
-    def _restore(self, state: dict[str, Any]) -> None:
+    @abstractmethod
+    def _restore_learned(self, learned: Content) -> None:
+        """The inverse of `_learned`."""
+
+    def state(self) -> Content:
+        """All that has changed since the learner was made, as plain values and arrays."""
+        return {
+            "steps": self.steps,
+            "shared": self._shared,
+            "counters": self._counters,
+            "learned": self._learned() if self.steps else None,
+        }
+
+    def restore(self, state: Content) -> None:
+        """Go on from the `state` of a learner with the same arguments."""
         if state["steps"]:
-            self._begin(state["shared"])
-            packing.fill(self._arrays(), state)
+            self._require_equal_settings()
+            self._shared = state["shared"]
+            self._restore_learned(state["learned"])
         self.steps = state["steps"]
-        self._exchange.counters[:] = state["counters"]
+        self._counters[:] = state["counters"]
 
-    def save(self, path: storage.FilePath) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the whole state to a versioned `.npz` file. Under MPI, call it on every rank."""
-        content = {"settings": self._settings(), "state": self._state()}
-        shards.save(self._exchange.ranks, path, type(self).__name__, content)
+        content = {"settings": self._settings(), "state": self.state()}
+        shards.save(self._ranks, path, type(self).__name__, content)
 
     @classmethod
-    def load(cls, path: storage.FilePath, *, mpi: bool = False, step_size: Any = None) -> Self:
+    def load(cls, path: FilePath, *, mpi: bool = False, step_size: StepSize = None) -> Self:
         """Read what `save` wrote; learning goes on exactly as if it had not stopped.
 
         A file holds no code, so a `step_size` that was a function must be given again.
         """
-        with shards.reading(ranks_for(mpi), path, cls.__name__) as content:
+        with shards.reading(network.ranks_for(mpi), path, cls.__name__) as content:
             settings = dict(content["settings"])
             if "graph" in settings:
                 settings["graph"] = network.from_content({**settings["graph"], "mpi": mpi})
-            was_function = isinstance(settings.get("step_size"), dict)
-            if was_function != callable(step_size) or not (was_function or step_size is None):
-                raise ValueError(
-                    f"{path} was saved with a step_size function; pass it to load() again"
-                    if was_function
-                    else f"{path} needs no step_size"
-                )
-            learner = cls(**{**settings, "step_size": step_size} if was_function else settings)
-            if was_function and not np.allclose(
-                learner._settings()["step_size"]["probe"], settings["step_size"]["probe"], 1e-12, 0
-            ):
-                raise ValueError(f"step_size is not the function that {path} was saved with")
-            learner._restore(content["state"])
+            if isinstance(settings.get("step_size"), dict):
+                settings["step_size"] = recognised(step_size, settings["step_size"], path)
+            elif step_size is not None:
+                raise ValueError(f"{path} needs no step_size")
+            learner = cls(**settings)
+            learner.restore(content["state"])
         return learner

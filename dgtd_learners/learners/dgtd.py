@@ -1,7 +1,7 @@
 """The paper's algorithm, and single-agent GTD2 as its case with no links."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ClassVar, TypeAlias
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,7 +18,6 @@ from dgtd_learners.learners import packing
 from dgtd_learners.learners.gradient import GradientLearner
 from dgtd_learners.learners.step_sizes import StepSize
 from dgtd_learners.networks import spectrum, threaded
-from dgtd_learners.networks.exchange import Exchange
 from dgtd_learners.networks.network import GraphLike, Network
 
 Box: TypeAlias = Iterable[ArrayLike]  # low, then high
@@ -55,7 +54,7 @@ class DGTD(GradientLearner):
         step_size: StepSize = None,
         *,
         lam: float = 0.0,
-        communicate_every: int = 1,
+        communicate_every: int | None = None,
         initial: Mapping[str, ArrayLike] | None = None,
         boxes: Mapping[str, Box] | None = None,
     ) -> None:
@@ -119,7 +118,7 @@ class DGTD(GradientLearner):
 
         threaded.run(work, self._links, self.n_features, len(alphas))
 
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self) -> dict[str, object]:
         return {**super()._settings(), "boxes": self._boxes}
 
 
@@ -151,11 +150,11 @@ class GTD2(DGTD):
         unlinked = Network([sparse.csr_array((n, n))], n)
         super().__init__(unlinked, n_features, gamma, step_size, lam=lam, initial=initial)
 
-    def _connect(self, graph: GraphLike, every: int) -> Exchange:
+    def _resolve(self, graph: GraphLike) -> Network:
         assert isinstance(graph, Network)  # made above, and not connected on purpose
-        return Exchange(graph, every)
+        return graph
 
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self) -> dict[str, object]:
         kept = ("n_features", "gamma", "step_size", "lam", "initial")
         settings = super()._settings()
         return {**{name: settings[name] for name in kept}, "n_agents": len(self.agents)}

@@ -2,13 +2,13 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dgtd_envs import checks
-from dgtd_learners.aliases import Floats
+from dgtd_learners.aliases import Content, Floats
 from dgtd_learners.errors import DivergenceError
 from dgtd_learners.kernels.gradient import Iterates
 from dgtd_learners.kernels.machine.lanes import padded, zero_rows
@@ -16,7 +16,9 @@ from dgtd_learners.kernels.samples import Samples
 from dgtd_learners.learners import packing
 from dgtd_learners.learners.base import Learner
 from dgtd_learners.learners.step_sizes import StepSize, StepSizes
+from dgtd_learners.networks.exchange import Exchange
 from dgtd_learners.networks.network import GraphLike
+from dgtd_learners.transitions import Transitions
 
 T = TypeVar("T")
 
@@ -28,7 +30,7 @@ class GradientLearner(Learner):
     """A learner that takes one step of size α_k per sample."""
 
     _variables: ClassVar[tuple[str, ...]]
-    _undoes_bad_steps = True
+    _mixing_weights: ClassVar[bool] = True
     _message_vectors: ClassVar[int] = 1
     _other_remedy: ClassVar[str] = ""
 
@@ -40,10 +42,12 @@ class GradientLearner(Learner):
         step_size: StepSize = None,
         *,
         lam: float = 0.0,
-        communicate_every: int = 1,
+        communicate_every: int | None = None,
         initial: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         super().__init__(graph, n_features, gamma, lam=lam, communicate_every=communicate_every)
+        self._exchange = Exchange(self._network, self._every or 1, self._mixing_weights)
+        self._counters = self._exchange.counters
         self._step_sizes = StepSizes(step_size, self._stable_step())
         n, q = len(self.agents), self.n_features
         self._links = self._exchange.links(q, self._message_vectors)
@@ -87,18 +91,27 @@ class GradientLearner(Learner):
     def _run(self, samples: Samples, alphas: Floats) -> None:
         """Call the kernel."""
 
-    def _allocate(self, shared: bool) -> None:
-        streams = 1 if shared else len(self.agents)
+    def _allocate(self, batch: Transitions | None) -> None:
+        streams = 1 if self._shared else len(self.agents)
         self._cursor = packing.new_cursor(streams, self.n_features, self.gamma, self.lam)
 
-    def _arrays(self) -> dict[str, NDArray]:
-        iterates = packing.arrays_of("x", self._x)
-        return {**iterates, **packing.arrays_of("cursor", self._cursor), "scale": self._scale}
+    def cut_traces(self) -> None:
+        """Say that the next step does not follow from the last one."""
+        if self.steps:
+            self._cursor.carry[:] = 0.0
 
-    def _learn(self, samples: Samples) -> None:
-        count = len(samples.rewards)
+    def _learned(self) -> dict[str, NDArray]:
+        iterates = {"private": self._x.private, "messages": self._x.messages}
+        return {**iterates, "scale": self._scale, **packing.cursor_arrays(self._cursor)}
+
+    def _restore_learned(self, learned: Content) -> None:
+        self._allocate(None)
+        packing.fill(self._learned(), learned)
+
+    def _learn(self, batch: Transitions) -> None:
+        samples, count = packing.to_samples(batch), len(batch)
         alphas = self._step_sizes.after(self.steps, count)
-        live = {**self._arrays(), "counters": self._exchange.counters}
+        live = {**self._learned(), "counters": self._counters}
         before = {name: array.copy() for name, array in live.items()}
         self._run(samples, alphas)
         newest = self._x.messages[(self.steps + count) & 1, : len(self.agents)]
@@ -107,6 +120,7 @@ class GradientLearner(Learner):
             self._scale[0] = max(self._scale[0], np.abs(samples.rewards).max())
         if not largest / _BLOWN_UP <= self._scale[0] < np.inf:
             packing.fill(live, before)
+            batch.check()  # bad data is the likelier cause, and costs a pass to rule out
             ceiling = self._step_sizes.ceiling
             hint = (
                 f" (this graph needs about {ceiling:.2g} or less)" if ceiling < alphas.max() else ""
@@ -118,6 +132,6 @@ class GradientLearner(Learner):
                 f"which has no step size.{self._other_remedy}"
             )
 
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self) -> dict[str, object]:
         own = {"step_size": self._step_sizes.saved(), "initial": self._initial}
         return {**super()._settings(), **own}

@@ -1,27 +1,26 @@
-"""Least-squares learners."""
+"""Least-squares learners that send nothing until their weights are read."""
 
 import warnings
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dgtd_envs import checks
-from dgtd_learners.errors import DivergenceError, EvaluationWarning
-from dgtd_learners.kernels.samples import Samples
-from dgtd_learners.learners.base import Learner
-from dgtd_learners.learners.local import LocalValues
-from dgtd_learners.networks.averaging import average
-from dgtd_learners.networks.exchange import Exchange
+from dgtd_learners.aliases import Floats
+from dgtd_learners.errors import EvaluationWarning
+from dgtd_learners.learners import solving
+from dgtd_learners.learners.least_squares import LeastSquaresLearner
+from dgtd_learners.learners.moments import Moments
+from dgtd_learners.networks.channel import Channel
+from dgtd_learners.networks.network import GraphLike, Network
+from dgtd_learners.transitions import Transitions
 
-_TOLERANCE = 1e-12
-_MOST_ROUNDS = 1_000_000
+_PATIENCE = 1_000_000
 
 
-class DistributedLSTD(Learner):
-    """Local least squares, then accelerated gossip.
+class DistributedLSTD(LeastSquaresLearner):
+    """Local least squares, then one mean over the network.
 
-    Nothing is sent while sampling. Reading `weights` after new data runs the gossip, and counts
+    Nothing is sent while sampling. Reading `weights` after new data takes the mean, and counts
     it. On a shared trajectory the result is centralised LSTD's.
 
     Args:
@@ -34,70 +33,55 @@ class DistributedLSTD(Learner):
 
     def __init__(
         self,
-        graph: Any,
+        graph: GraphLike,
         n_features: int,
         gamma: float,
         *,
         lam: float = 0.0,
-        communicate_every: int = 1,
+        communicate_every: int | None = None,
         pool: bool = False,
     ) -> None:
         super().__init__(graph, n_features, gamma, lam=lam, communicate_every=communicate_every)
         checks.one_of("pool", pool, (False, True))
-        self._pool = pool
-        self._links = self._exchange.links(self.n_features)
-        self._answer = np.zeros((len(self.agents), self.n_features))
-        self._answered_at = np.zeros(1, dtype=np.int64)
+        self.pools = pool
 
     @property
-    def weights(self) -> NDArray[np.float64]:
-        """(N, q): each agent's estimate after gossip. Under MPI, read it on every rank."""
-        if self._answered_at[0] != self.steps:
-            own = self._own_solutions(self._exchange)
-            if not np.isfinite(own).all():
-                raise DivergenceError(
-                    "the least-squares sums overflowed. Bring the rewards and features closer to "
-                    "1 in size, and off policy use a smaller lam"
-                )
-            self._answer[:] = own if self._pooling else self._average(self._exchange, own)
-            self._answered_at[0] = self.steps
-        return self._answer.copy()
-
-    @property
-    def _pooling(self) -> bool:
-        return self._pool and not self._shared
-
-    def _own_solutions(self, exchange: Exchange) -> NDArray[np.float64]:
-        if not self._pooling:
-            return self._local.solution()
-        totals = self._local.totals()
-        sums = totals[:, :, : self.n_features]
-        sums[:] = self._average(exchange, sums.reshape(len(sums), -1)).reshape(sums.shape)
-        return self._local.solution(totals)
-
-    def _average(self, exchange: Exchange, values: NDArray[np.float64]) -> NDArray[np.float64]:
-        estimates, agreed = average(exchange, values, _TOLERANCE, _MOST_ROUNDS)
-        if not agreed:
+    def weights(self) -> Floats:
+        """(N, q): each agent's estimate after the mean. Under MPI, read it on every rank."""
+        if not self.settle(max_rounds=_PATIENCE):
             warnings.warn(
-                f"the agents still disagree after {_MOST_ROUNDS:,} rounds of gossip; use a better "
-                "connected graph, or links that fail less",
+                f"the agents still disagree, as a link stayed down for {_PATIENCE:,} rounds; use "
+                "links that fail less",
                 EvaluationWarning,
-                stacklevel=3,
+                stacklevel=2,
             )
-        return estimates
+        return self._finite(self._estimates.copy())
 
-    def _allocate(self, shared: bool) -> None:
-        streams = 1 if shared else len(self.agents)
-        self._local = LocalValues(self._answer.shape, streams, self.gamma, self.lam)
+    def peek(self, channel: Channel, patience: int) -> Floats | None:
+        """What the agents would agree on now, by a mean through `channel`."""
+        if self._agreed_at == self.steps:
+            return self.weights
+        return self._team_solution(channel, self.steps, patience)
 
-    def _learn(self, samples: Samples) -> None:
-        self._local.absorb(samples, self._links)
+    def _absorb(self, batch: Transitions) -> None:
+        self.own.absorb(batch)
 
-    def _arrays(self) -> dict[str, NDArray]:
-        return {**self._local.arrays(), "answer": self._answer, "answered_at": self._answered_at}
+    def _mean(self, values: Floats, channel: Channel, step: int, patience: int) -> Floats | None:
+        return channel.mean(values, step, patience)
 
-    def _settings(self) -> dict[str, Any]:
-        return {**super()._settings(), "pool": self._pool}
+    def _team_solution(self, channel: Channel, step: int, patience: int) -> Floats | None:
+        sums, n, q = self.own.moments(), len(self.agents), self.n_features
+        if not self.pools or self._shared or sums is None:
+            return self._mean(self.own.solution(), channel, step, patience)
+        rows = np.concatenate([sums.B, sums.energy[:, None], sums.b], axis=1)
+        pooled = self._mean(rows.reshape(n, -1), channel, step, patience)
+        if pooled is None:
+            return None
+        rows = pooled[:1].reshape(1, q + 2, q)  # every agent has the same
+        return solving.solve(Moments(rows[:, :q], rows[:, q], rows[:, q + 1 :]))[0].repeat(n, 0)
+
+    def _settings(self) -> dict[str, object]:
+        return {**super()._settings(), "pool": self.pools}
 
 
 class CentralLSTD(DistributedLSTD):
@@ -107,6 +91,15 @@ class CentralLSTD(DistributedLSTD):
     of `weights` (N, q) are equal. It counts a round a step, in which each agent uploads its
     reward, and its two feature vectors if the trajectory is its own.
     """
+
+    def _resolve(self, graph: GraphLike) -> Network:
+        resolved = super()._resolve(graph)
+        if resolved.secure:
+            raise ValueError(
+                "secure=True cannot hide the rewards from CentralLSTD, whose server is sent all of "
+                "them; use method 'auto-dgtd' or 'lstd', which give the same weights"
+            )
+        return resolved
 
     @property
     def rounds(self) -> int:
@@ -118,5 +111,12 @@ class CentralLSTD(DistributedLSTD):
         """Floats uploaded to the server."""
         return self.steps * len(self.agents) * (1 if self._shared else 1 + 2 * self.n_features)
 
-    def _average(self, exchange: Exchange, values: NDArray[np.float64]) -> NDArray[np.float64]:
-        return np.broadcast_to(exchange.ranks.join(values).mean(axis=0), values.shape).copy()
+    def _mean(self, values: Floats, channel: Channel, step: int, patience: int) -> Floats:
+        return np.tile(channel.report(values).mean(axis=0), (len(values), 1))
+
+
+class LocalCritics(DistributedLSTD):
+    """For features that differ by agent: each keeps the weights of its own reward's value."""
+
+    def _mean(self, values: Floats, channel: Channel, step: int, patience: int) -> Floats:
+        return values

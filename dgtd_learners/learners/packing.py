@@ -1,6 +1,6 @@
 """`Transitions` in the form that the kernels take."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -72,13 +72,12 @@ def second_cursor(cursor: Cursor) -> Cursor:
     return cursor._replace(vectors=vectors, carry=cursor.carry.copy())
 
 
-def arrays_of(prefix: str, fields: NamedTuple) -> dict[str, NDArray]:
-    """The arrays of a kernel's named tuple, by name."""
-    items = fields._asdict().items()
-    return {f"{prefix}_{name}": value for name, value in items if isinstance(value, np.ndarray)}
+def cursor_arrays(cursor: Cursor) -> dict[str, NDArray]:
+    """Its live arrays, by their names in files."""
+    return {"vectors": cursor.vectors, "carry": cursor.carry, "support": cursor.support}
 
 
-def fill(arrays: dict[str, NDArray], saved: dict[str, NDArray]) -> None:
+def fill(arrays: dict[str, NDArray], saved: Mapping[str, NDArray]) -> None:
     """Overwrite live arrays with saved ones."""
     for name, array in arrays.items():
         if saved[name].shape != array.shape:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dgtd_envs import checks
-from dgtd_learners.aliases import Floats
+from dgtd_learners.aliases import Content, FilePath, Floats
 
 StepSize = float | Callable[[Any], Any] | None
 
@@ -45,3 +45,12 @@ class StepSizes:
     def saved(self) -> float | dict[str, Floats] | None:
         """The setting, with a function standing as its first values."""
         return {"probe": self.after(0, 2)} if callable(self._given) else self._given
+
+
+def recognised(step_size: StepSize, saved: Content, path: FilePath) -> StepSize:
+    """`step_size`, if it is the function for which `saved` stands in the file at `path`."""
+    if not callable(step_size):
+        raise ValueError(f"{path} was saved with a step_size function; pass it to load() again")
+    if not np.allclose(StepSizes(step_size, np.inf).after(0, 2), saved["probe"], 1e-12, 0):
+        raise ValueError(f"step_size is not the function that {path} was saved with")
+    return step_size

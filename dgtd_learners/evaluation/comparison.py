@@ -1,0 +1,95 @@
+"""What `compare` returns."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from dgtd_learners import storage
+from dgtd_learners.aliases import Content, FilePath, Floats
+from dgtd_learners.evaluation.result import Evaluation, StateFunction, as_json, in_words
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """Two policies, run on the same resets and random numbers.
+
+    Attributes:
+        difference: (N,) each agent's estimate of the policy's start value minus the baseline's.
+        interval: (low, high): 95% for it. If it leaves out 0, one policy is the better.
+        policy, baseline: Each run's own result.
+        warnings: Every reason to doubt either.
+    """
+
+    difference: Floats
+    interval: tuple[float, float]
+    policy: Evaluation
+    baseline: Evaluation
+    warnings: list[str]
+
+    @property
+    def converged(self) -> bool:
+        """Whether both runs did."""
+        return self.policy.converged and self.baseline.converged
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether Ctrl-C ended either run."""
+        return self.policy.interrupted or self.baseline.interrupted
+
+    @property
+    def verdict(self) -> str:
+        """What the interval says, in words."""
+        low, high = self.interval
+        if low <= 0 <= high:
+            return "neither is clearly better"
+        return "the policy is better" if low > 0 else "the baseline is better"
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Comparison on {self.policy.env}: {self.verdict}",
+            f"  difference {in_words(self.difference, self.interval)}",
+            f"  policy     {in_words(self.policy.start_value, self.policy.interval)}",
+            f"  baseline   {in_words(self.baseline.start_value, self.baseline.interval)}",
+        ]
+        return "\n".join(lines + [f"  warning: {text}" for text in self.warnings])
+
+    def to_dict(self) -> Content:
+        """The attributes as JSON values. An infinite bound is `None`."""
+        return {
+            "difference": as_json(self.difference),
+            "interval": as_json(self.interval),
+            "converged": self.converged,
+            "warnings": self.warnings,
+            "policy": self.policy.to_dict(),
+            "baseline": self.baseline.to_dict(),
+        }
+
+    def plot(self, path: FilePath | None = None) -> "Figure":
+        """Draw both values and their difference; save to `path` if given."""
+        from dgtd_learners.evaluation.plots import draw_comparison
+
+        rows = [(run.start_value, run.interval) for run in (self.policy, self.baseline)]
+        title = f"{self.policy.env}, γ = {self.policy.gamma:g}: {self.verdict}"
+        return draw_comparison([*rows, (self.difference, self.interval)], title, path)
+
+    def save(self, path: FilePath) -> None:
+        """Write a versioned `.npz` file."""
+        content = {
+            "difference": self.difference,
+            "interval": self.interval,
+            "warnings": self.warnings,
+        }
+        runs = {"policy": self.policy.to_content(), "baseline": self.baseline.to_content()}
+        storage.save(path, "comparison", content | runs)
+
+    @classmethod
+    def load(cls, path: FilePath, features: StateFunction | None = None) -> "Comparison":
+        """Read a file written by `save`. `features` is as in `Evaluation.load`."""
+        with storage.reading(path, "comparison") as content:
+            first, second = (
+                Evaluation.from_content(content[k], features) for k in ("policy", "baseline")
+            )
+            low, high = content["interval"]
+            return cls(content["difference"], (low, high), first, second, content["warnings"])

@@ -1,0 +1,157 @@
+"""Sums over each level of each episode, dealt out into batches as the episodes finish."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from dgtd_learners.aliases import Content, Flags, Floats, Integers
+from dgtd_learners.collection.blocks import Block
+from dgtd_learners.evaluation.restarts import level_ends
+
+_COPY, _BEGAN, _DEPTH, _OVER = range(4)
+_LARGEST_LOG_RATIO = 200.0
+
+
+class Rows(NamedTuple):
+    """Where each of T steps stands in its episode."""
+
+    episode: Integers  # its row among the open episodes
+    age: Integers
+    level: Integers
+    counts: Flags  # its episode was allowed all of that level
+    ends_level: Flags
+    discount: Floats  # γ to the age
+    weight: Floats  # that, times the importance ratios of the steps before
+
+
+class Episodes:
+    """Episodes of some copies of an env.
+
+    An episode counts once it is over, and so is every episode that began before it. Counting them
+    as they finish would favour the short ones.
+
+    Attributes:
+        sums: (K batches, L levels, columns) for each named term. "allowed" counts the episodes that
+            were allowed the level, and "in" is their weight as they entered it.
+        count: The episodes in `sums`.
+    """
+
+    # Terms that an episode carries over the end of a level, and the names of what it brought in.
+    _CARRIED = (("out", "in", 1.0), ("value out", "value in", 0.0))
+
+    def __init__(self, gamma: float, copies: int, batches: int) -> None:
+        self._gamma, self.ends, self.batches = gamma, level_ends(gamma), batches
+        self.sums: dict[str, Floats] = {}
+        self.count = 0
+        self._ages, self._clocks = np.zeros((2, copies), dtype=np.int64)
+        self._log_ratios = np.zeros(copies)
+        self._open = np.zeros((0, 4), dtype=np.int64)
+        self._open_sums: dict[str, Floats] = {}
+
+    def place(self, block: Block, ratios: Floats | None) -> Rows:
+        """Open the episodes that begin in `block`, and say where its steps stand."""
+        index = np.arange(len(block.ended))
+        copies = np.zeros_like(index) if block.copies is None else block.copies
+        new_copy = np.diff(copies, prepend=-1) != 0
+        begins = new_copy | np.roll(block.ended, 1)
+        firsts, piece = np.flatnonzero(begins), np.cumsum(begins) - 1
+        lasts, copy = np.append(firsts[1:], len(index)) - 1, copies[firsts]
+        goes_on = new_copy[firsts] & (self._ages[copy] > 0)
+        age = index + (goes_on * self._ages[copy] - firsts)[piece]
+        clock = self._clocks[copies] + index - np.maximum.accumulate(index * new_copy)
+
+        running, row_of = np.flatnonzero(self._open[:, _OVER] == 0), np.full(len(self._ages), -1)
+        row_of[self._open[running, _COPY]] = running
+        rows = np.where(goes_on, row_of[copy], -1)
+        new = rows < 0
+        rows[new] = len(self._open) + np.arange(new.sum())
+        limits = (
+            np.full(len(firsts), self.ends[-1]) if block.limits is None else block.limits[firsts]
+        )
+        depth = np.searchsorted(self.ends, limits, "right") * ~goes_on
+        added = np.stack([copy, clock[firsts], depth, np.zeros_like(copy)], axis=1)[new]
+        self._open = np.concatenate([self._open, added])
+        self._open[rows, _OVER] = block.ended[lasts]
+
+        level = np.minimum(np.searchsorted(self.ends, age, "right"), len(self.ends) - 1)
+        weight = discount = self._gamma ** np.minimum(age, self.ends[-1])
+        if ratios is not None:
+            logs = np.log(np.maximum(ratios, 1e-300))
+            before = np.cumsum(logs) - logs
+            before += (goes_on * self._log_ratios[copy] - before[firsts])[piece]
+            weight = discount * np.exp(np.minimum(before, _LARGEST_LOG_RATIO))
+            self._log_ratios[copy] = (before + logs)[lasts]
+        # A copy's last piece is written last.
+        self._ages[copy], self._clocks[copy] = (
+            (age + 1)[lasts] * ~block.ended[lasts],
+            clock[lasts] + 1,
+        )
+        episode = rows[piece]
+        counts = (level < self._open[episode, _DEPTH]) & (age < self.ends[-1])
+        return Rows(episode, age, level, counts, age + 1 == self.ends[level], discount, weight)
+
+    def add(self, rows: Rows, terms: Mapping[str, Floats]) -> None:
+        """Add (T, columns) terms of the steps that `place` has just seen."""
+        cells = rows.episode * len(self.ends) + rows.level
+        firsts = np.flatnonzero(np.diff(cells * 2 + rows.counts, prepend=-1))
+        kept = rows.counts[firsts]
+        for name in terms.keys() | self._open_sums.keys():
+            held = self._open_sums.get(name)
+            width = terms[name].shape[1] if held is None else held.shape[2]
+            sums = self._open_sums[name] = np.zeros((len(self._open), len(self.ends), width))
+            if held is not None:
+                sums[: len(held)] = held
+            if name in terms:
+                totals = np.add.reduceat(terms[name], firsts)[kept]
+                sums.reshape(-1, width)[cells[firsts[kept]]] += totals
+
+    def commit(self) -> None:
+        """Count what can be counted. All copies must have been brought to the same time."""
+        began, depth, over = self._open[:, [_BEGAN, _DEPTH, _OVER]].T
+        done = (over == 1) & (began < began[(over == 0) & (depth > 0)].min(initial=2**62))
+        chosen = np.flatnonzero(done & (depth > 0))
+        chosen = chosen[np.argsort(began[chosen], kind="stable")]
+        if len(chosen):
+            allowed = 1.0 * (np.arange(len(self.ends)) < depth[chosen, None])[:, :, None]
+            terms = {name: sums[chosen] for name, sums in self._open_sums.items()}
+            for out, brought, at_first in self._CARRIED:
+                if out in terms:
+                    terms[brought] = np.roll(terms[out], 1, axis=1) * allowed
+                    terms[brought][:, 0] = at_first
+            for name, term in {**terms, "allowed": allowed}.items():
+                sums = self.sums.setdefault(name, np.zeros((self.batches, *term.shape[1:])))
+                for first in range(0, len(term), self.batches):
+                    part = term[first : first + self.batches]
+                    sums[(self.count + np.arange(len(part))) % self.batches] += part
+            self.count += len(chosen)
+        self._keep(~done)
+        self._clocks[:] = self._clocks.max()
+
+    def _keep(self, kept: Flags) -> None:
+        self._open = self._open[kept]
+        self._open_sums = {name: sums[kept] for name, sums in self._open_sums.items()}
+
+    def drop_running(self, restarted: bool) -> None:
+        """Leave out the episodes under way, which either are lost or will go on uncounted."""
+        self._keep(self._open[:, _OVER] == 1)
+        self._ages[:] = 0 if restarted else 1
+
+    def state(self) -> Content:
+        """Everything, ready to save."""
+        return {
+            "sums": self.sums,
+            "count": self.count,
+            "ages": self._ages,
+            "clocks": self._clocks,
+            "log_ratios": self._log_ratios,
+            "open": self._open,
+            "open_sums": self._open_sums,
+        }
+
+    def restore(self, state: Content) -> None:
+        """Go on from `state`."""
+        self.sums, self.count = state["sums"], state["count"]
+        self._ages[:], self._clocks[:] = state["ages"], state["clocks"]
+        self._log_ratios[:] = state["log_ratios"]
+        self._open, self._open_sums = state["open"], state["open_sums"]

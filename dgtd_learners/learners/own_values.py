@@ -1,0 +1,239 @@
+"""What each agent can work out alone: the weights z_i of the value of its own reward.
+
+They are linear in the rewards, so their mean over agents is the team's weights.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from dgtd_envs import checks
+from dgtd_learners import blas
+from dgtd_learners.aliases import Content, Flags, Floats, Matrix
+from dgtd_learners.features.maps import dense
+from dgtd_learners.learners import solving
+from dgtd_learners.learners.moments import Moments, Terms, joined, moments_of
+from dgtd_learners.transitions import Transitions
+
+_MOST_MATRIX_FLOATS = 2**25
+_FLOATS_PER_BLOCK = 2**21
+_SHORTEST_BLOCK, _LONGEST_BLOCK, _SPARSE_BLOCK = 16, 2048, 32_768
+
+
+class OwnValues(Protocol):
+    """The z_i of n agents."""
+
+    def absorb(self, batch: Transitions) -> None:
+        """Take in the next steps."""
+
+    def close_block(self) -> None:
+        """Mark a step at which a solution is wanted, whichever way the data is cut into calls."""
+
+    def forget(self, steps: int) -> None:
+        """Let all that came before the last `steps` steps fade, if there is a memory."""
+
+    def cut_traces(self) -> None:
+        """The next step does not follow from the last."""
+
+    def solution(self, caution: float = 0.0) -> Floats:
+        """(n, q): the z_i from all steps so far."""
+
+    def seen(self) -> Flags:
+        """(K, q): the features that have occurred on each stream."""
+
+    def moments(self) -> Moments | None:
+        """The sums behind the solution, if there are any."""
+
+    def state(self) -> Content:
+        """Everything, ready to save."""
+
+    def restore(self, state: Content) -> None:
+        """Go on from `state`."""
+
+
+class Shape(NamedTuple):
+    """The problem of an `OwnValues`."""
+
+    n_agents: int  # in this process
+    n_features: int
+    shared: bool
+    gamma: float
+    lam: float
+    memory: float | None = None
+
+    @property
+    def streams(self) -> int:
+        """K."""
+        return 1 if self.shared else self.n_agents
+
+
+def best_form(shape: Shape, is_sparse: bool, all_agents: int) -> str:
+    """How to hold the sums: "sparse", "dense", or if they do not fit, "per-sample" without any.
+
+    Traces would fill a sparse B. The whole network's size counts, so that all ranks choose alike.
+    """
+    q, streams = shape.n_features, 1 if shape.shared else all_agents
+    if is_sparse and shape.lam == 0 and q > solving.MOST_DENSE_STATES:
+        return "sparse"
+    fit = q <= solving.MOST_DENSE_FEATURES and streams * q**2 <= _MOST_MATRIX_FLOATS
+    return "dense" if fit else "per-sample"
+
+
+def own_values(shape: Shape, form: str) -> OwnValues:
+    """Before the first step."""
+    if form != "per-sample":
+        return LeastSquares(shape, form == "sparse")
+    from dgtd_learners.learners.per_sample import PerSample  # numba is slow to import
+
+    return PerSample(*shape)
+
+
+class LeastSquares:
+    """z_i = B⁻¹ b_i.
+
+    Steps wait until they fill a block, so that how the data is cut into calls changes no bit.
+    With a memory, the recent sums are folded into fading past ones now and then.
+    """
+
+    def __init__(self, shape: Shape, keep_sparse: bool) -> None:
+        n, q, streams, memory = shape.n_agents, shape.n_features, shape.streams, shape.memory
+        checks.fits_in_memory(
+            f"{streams} matrices of {q:,} × {q:,} and their workspace",
+            (2 * n + (0 if keep_sparse else (2 * streams + 1) * q)) * q,
+            "use fewer features, or AutoDGTD, which has a per-sample form",
+        )
+        self._gamma, self._lam, self._memory = shape.gamma, shape.lam, memory
+        self._sizes = streams, n, q, keep_sparse
+        self._recent = Moments.zeros(*self._sizes)
+        self._past = None if memory is None else self._recent
+        self._carried = np.zeros((streams, q))
+        self._waiting: list[Terms] = []
+        self._block = int(
+            np.clip(_FLOATS_PER_BLOCK // (streams * q), _SHORTEST_BLOCK, _LONGEST_BLOCK)
+        )
+        self._room = self._block = _SPARSE_BLOCK if keep_sparse else self._block
+        self._solved: Floats | None = None
+
+    def absorb(self, batch: Transitions) -> None:
+        """Take in the next steps."""
+        first, self._solved = 0, None
+        while first < len(batch):
+            last = min(len(batch), first + self._room)
+            terms = self._terms(batch[first:last])
+            self._room -= last - first
+            # Steps that wait must not change when the caller reuses its arrays.
+            self._waiting.append(Terms._make(x.copy() for x in terms) if self._room else terms)
+            if self._room == 0:
+                self.close_block()
+            first = last
+
+    def _terms(self, batch: Transitions) -> Terms:
+        phi, following = batch.features, batch.next_features
+        if self._lam > 0 or not sparse.issparse(phi):
+            shape = len(batch), -1, batch.n_features
+            phi = np.ascontiguousarray(dense(phi)).reshape(shape)
+            following = np.ascontiguousarray(dense(following)).reshape(shape)
+        e = _weighted(following, -self._gamma * ~batch.terminated)
+        e += phi
+        z, ratios = phi, batch.ratios
+        if self._lam > 0:
+            z = self._traces(batch, phi)
+        elif ratios is not None:
+            z = _weighted(phi, ratios)
+        # A step with ratio 0 says nothing, so its features do not count as seen.
+        phi = phi if ratios is None else _weighted(phi, ratios != 0)
+        return Terms(phi, z, e, np.ascontiguousarray(batch.rewards))
+
+    def _traces(self, batch: Transitions, phi: Floats) -> Floats:
+        from dgtd_learners.kernels.traces import trace  # numba is slow to import
+
+        decays = self._gamma * self._lam * ~(batch.terminated | batch.truncated)
+        ratios = np.ones(decays.shape) if batch.ratios is None else batch.ratios
+        z, shape = np.empty(phi.shape), phi.shape[:2]
+        inputs = (
+            np.array(x, order="C") for x in (phi, ratios.reshape(shape), decays.reshape(shape))
+        )
+        trace(*inputs, self._carried, z)
+        return z
+
+    def _with_waiting(self) -> Moments:
+        if not self._waiting:
+            return self._recent
+        self._waiting = [joined(self._waiting)]
+        with blas.few_threads(2 * self._sizes[2], self._block), np.errstate(all="ignore"):
+            return self._recent.plus(moments_of(self._waiting[0]))
+
+    def close_block(self) -> None:
+        """Add the waiting steps to the sums."""
+        self._recent, self._waiting, self._room = self._with_waiting(), [], self._block
+
+    def forget(self, steps: int) -> None:
+        """Let all that came before the last `steps` steps fade, if there is a memory."""
+        if self._past is not None and self._memory is not None:
+            self.close_block()
+            self._past = self._recent.plus(self._past, np.exp(-steps / self._memory))
+            self._recent, self._solved = Moments.zeros(*self._sizes), None
+
+    def cut_traces(self) -> None:
+        """The next step does not follow from the last."""
+        self._carried[:] = 0.0
+
+    def moments(self) -> Moments:
+        """The sums over all steps so far."""
+        recent = self._with_waiting()
+        return recent if self._past is None else recent.plus(self._past)
+
+    def solution(self, caution: float = 0.0) -> Floats:
+        """(n, q): the z_i from all steps so far."""
+        if caution > 0:
+            return solving.solve(self.moments(), caution=caution).reshape(self._sizes[1:3])
+        if self._solved is None:
+            self._solved = solving.solve(self.moments()).reshape(self._sizes[1:3])
+        return self._solved.copy()
+
+    def seen(self) -> Flags:
+        """(K, q): the features that have occurred on each stream."""
+        return self.moments().seen()
+
+    def state(self) -> Content:
+        """Everything, ready to save."""
+
+        def fields(sums: Moments) -> Content:
+            return {"B": sums.B, "energy": sums.energy, "b": sums.b}
+
+        waiting = joined(self._waiting) if self._waiting else None
+        return {
+            "form": "sparse" if self._sizes[3] else "dense",
+            "recent": fields(self._recent),
+            "past": self._past and fields(self._past),
+            "carried": self._carried,
+            "waiting": waiting
+            and {"phi": waiting.phi, "z": waiting.z, "e": waiting.e, "rewards": waiting.rewards},
+        }
+
+    def restore(self, state: Content) -> None:
+        """Go on from `state`."""
+
+        def sums(fields: Content) -> Moments:
+            found = Moments(fields["B"], fields["energy"], fields["b"])
+            if [x.shape for x in found] != [x.shape for x in self._recent]:
+                raise TypeError(f"the sums have shapes {[x.shape for x in found]}")
+            return found
+
+        self._recent, past = sums(state["recent"]), state["past"] and sums(state["past"])
+        if past and self._past is None:
+            self._recent = self._recent.plus(past)
+        self._past = self._past and past
+        self._carried[:] = state["carried"]
+        if rows := state["waiting"]:
+            self._waiting = [Terms(rows["phi"], rows["z"], rows["e"], rows["rewards"])]
+            self._room = max(1, self._block - len(rows["rewards"]))
+
+
+def _weighted(rows: Matrix, factors: Floats | Flags) -> Matrix:
+    """New rows, each times its factor."""
+    if isinstance(rows, np.ndarray):
+        return rows * factors.reshape(len(rows), -1, 1)
+    data = rows.data * np.repeat(factors, np.diff(rows.indptr))
+    return sparse.csr_array((data, rows.indices, rows.indptr), shape=rows.shape)
