@@ -6,13 +6,7 @@ import numpy as np
 
 from dgtd_learners.aliases import Floats
 from dgtd_learners.kernels import inlined, kernel
-from dgtd_learners.kernels.links import (
-    Links,
-    Wiring,
-    laplacian,
-    neighbours,
-    open_round,
-)
+from dgtd_learners.kernels.links import Links, Wiring, laplacian, neighbours, open_round
 from dgtd_learners.kernels.machine.lanes import Lanes, Span, clip, load, opaque, store, total, zero
 from dgtd_learners.kernels.machine.threads import PARTS, Worker, begin_part, first_part, may_take
 from dgtd_learners.kernels.samples import PHI, Cursor, E, Samples, Z, read
@@ -80,6 +74,7 @@ def _products(x: Iterates, now: Step, i: int, general: bool) -> Products:
 
 @inlined
 def _gains(now: Step, i: int, sums: Products, general: bool) -> Gains:
+    """For θ ← θ - α φ (φᵀθ + eᵀw - r) and w ← w + α e φᵀθ, or their forms with a trace."""
     (phi_theta, z_theta, e_w), r, alpha = sums, now.rewards[np.uint64(i)], now.alpha
     if general:
         return alpha * total(phi_theta), alpha * (total(e_w) - r), alpha * total(z_theta)
@@ -94,8 +89,8 @@ def _gtd2(now: Step, i: int, k: int, gains: Gains, general: bool) -> tuple[Lanes
 
 
 @inlined
-def _project(value: Lanes, boxes: Floats, which: int, k: int, span: Span) -> Lanes:
-    return clip(value, load(boxes, (which, 0, k), span), load(boxes, (which, 1, k), span))
+def _project(value: Lanes, x: Iterates, which: int, k: int, span: Span) -> Lanes:
+    return clip(value, load(x.boxes, (which, 0, k), span), load(x.boxes, (which, 1, k), span))
 
 
 @inlined
@@ -129,11 +124,8 @@ def _algorithm_1(
             w = w + w_step - alpha * Lv_plus_Lmu
 
             if general and len(x.boxes):
-                theta, v = (
-                    _project(theta, x.boxes, THETA, k, span),
-                    _project(v, x.boxes, V, k, span),
-                )
-                mu, w = _project(mu, x.boxes, MU, k, span), _project(w, x.boxes, W, k, span)
+                theta, v = _project(theta, x, THETA, k, span), _project(v, x, V, k, span)
+                mu, w = _project(mu, x, MU, k, span), _project(w, x, W, k, span)
             store(x.private, (i, k), theta)
             store(x.private, (i, second), v)
             store(now.new, (i, k), w)
@@ -209,10 +201,9 @@ def consensus(
     gradient: bool,
 ) -> None:
     """w_i ← w_i - (Lw)_i + α (a local step of GTD2, or of TD if not `gradient`)."""
+    block = 0, len(x.private)
     for t in range(len(alphas)):
-        now = _begin_step(
-            x, links, samples, cursor, (t, done + t, alphas[t]), (0, len(x.private)), span
-        )
+        now = _begin_step(x, links, samples, cursor, (t, done + t, alphas[t]), block, span)
         for i in range(len(x.private)):
             gains = _gains(now, i, _products(x, now, i, True), True)
             near = neighbours(links.wiring, i, now.talking)
