@@ -43,14 +43,13 @@ def test_how_the_data_is_cut_changes_nothing(kind, options, cuts, private, lam):
     np.testing.assert_array_equal(pieces.weights, learned(whole, batch))
 
 
-@pytest.mark.parametrize("kind", [DGTD, AutoDGTD])
 @pytest.mark.parametrize("links", [Network("ring", 30), Network("random", 30, drop=0.3)])
 @pytest.mark.parametrize("private", [False, True])
-def test_threads_change_no_bit(monkeypatch, kind, links, private):
+def test_threads_change_no_bit(monkeypatch, links, private):
     batch, found = random_batch(600, 30, 9, private=private, extras=True), []
     for count in (1, 2, 30):  # thirty will not all have a core, and give up on the way
         monkeypatch.setattr(threads, "worth_using", lambda *_, count=count: count)
-        learner = kind(links, 9, 0.9, lam=0.3, communicate_every=2)
+        learner = DGTD(links, 9, 0.9, lam=0.3, communicate_every=2)
         learner.update(batch[:101])
         found.append((learned(learner, batch[101:]).tolist(), learner.floats_sent))
     assert found[0] == found[1] == found[2]

@@ -1,4 +1,4 @@
-"""Ways for agents to reach the mean of their vectors z_i, sending one vector a round."""
+"""How agents follow the mean of their vectors z_i, sending one vector a round."""
 
 from typing import NamedTuple
 
@@ -6,18 +6,8 @@ import numpy as np
 
 from dgtd_learners.aliases import Floats
 from dgtd_learners.kernels import inlined, kernel
-from dgtd_learners.kernels.links import (
-    ROUNDS,
-    Links,
-    Neighbours,
-    Wiring,
-    has_others,
-    laplacian,
-    neighbours,
-    open_round,
-)
+from dgtd_learners.kernels.links import ROUNDS, Links, Neighbours, Wiring, neighbours, open_round
 from dgtd_learners.kernels.machine.lanes import NARROW, WIDTH, Lanes, load, opaque, store
-from dgtd_learners.kernels.machine.threads import PARTS, Worker, begin_part, first_part, may_take
 
 
 class Tracker(NamedTuple):
@@ -69,40 +59,14 @@ def _agent_round(x: Tracker, wiring: Wiring, near: Neighbours, now: int, others:
 
 
 @kernel
-def track(x: Tracker, links: Links, rounds: int, worker: Worker) -> int:
-    """Run `rounds` rounds for the worker's agents. Returns the rounds taken."""
-    for done in range(rounds):
-        if not may_take(worker, done):
-            return done
+def track(x: Tracker, links: Links, rounds: int) -> None:
+    """Run `rounds` rounds."""
+    for _ in range(rounds):
         now = links.counters[ROUNDS]
         open_round(links, x.w[now & 1])
-        for part in range(first_part(worker), PARTS):
-            first, last = begin_part(worker, done, part)
-            for i in range(first, last):
-                near = neighbours(links.wiring, i, True)
-                if has_others(near):
-                    _agent_round(x, links.wiring, near, now, True)
-                else:
-                    _agent_round(x, links.wiring, near, now, False)
-    return rounds
-
-
-@kernel
-def chebyshev(x: Floats, links: Links, rounds: int, low: float, high: float) -> None:
-    """Chebyshev gossip on a fixed graph whose non-zero Laplacian spectrum is in [low, high].
-
-    `x` is laid out like `Tracker.w`, and both copies start equal.
-    """
-    step, radius, momentum = 2.0 / (high + low), (high - low) / (high + low), 1.0
-    for done in range(rounds):
-        now = links.counters[ROUNDS]
-        current, other = x[now & 1], x[~now & 1]
-        open_round(links, current)
-        for i in range(len(links.wiring.starts) - 1):
+        for i in range(len(x.z)):
             near = neighbours(links.wiring, i, True)
-            for k in range(0, x.shape[2], WIDTH):
-                Lx = laplacian(links.wiring, near, current, k, NARROW, has_others(near))
-                mixed = load(current, (i, k), NARROW) - step * Lx
-                earlier = load(other, (i, k), NARROW)
-                store(other, (i, k), earlier + momentum * (mixed - earlier))
-        momentum = 1.0 / (1.0 - radius**2 * (0.5 if done == 0 else momentum / 4.0))
+            if near.others_start < near.others_stop:
+                _agent_round(x, links.wiring, near, now, True)
+            else:  # a literal False compiles to a faster loop
+                _agent_round(x, links.wiring, near, now, False)

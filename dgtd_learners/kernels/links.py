@@ -100,7 +100,7 @@ def _swap(halo: Halo, messages: Floats) -> None:
     for row in range(len(halo.rows)):
         for k in range(width):
             halo.outbox[row, k] = messages[halo.rows[row], k]
-    call(halo.swap, ())
+    call(halo.swap)
     first = len(messages) - len(halo.inbox)
     for row in range(len(halo.inbox)):
         for k in range(width):
@@ -149,18 +149,12 @@ def neighbours(wiring: Wiring, i: int, talking: bool) -> Neighbours:
 
 
 @inlined
-def has_others(near: Neighbours) -> bool:
-    """Whether the agent has more than two links."""
-    return near.others_start < near.others_stop
-
-
-@inlined
 def laplacian(
     wiring: Wiring, near: Neighbours, messages: Floats, k: int, span: Span, others: bool
 ) -> Lanes:
     """Lanes `k` on of (L x)_i. L is symmetric in every round, so these sum to 0 over agents.
 
-    A caller that has ruled out `has_others` passes a literal False, and gets a faster loop.
+    A caller whose agents have at most two links passes a literal False, and gets a faster loop.
     """
     own = load(messages, (near.agent, k), span)
     result = near.first_weight * (own - load(messages, (near.first, k), span))

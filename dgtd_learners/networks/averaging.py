@@ -1,7 +1,6 @@
 """Averaging over the network by neighbour exchanges alone."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,10 +8,7 @@ from numpy.typing import NDArray
 from dgtd_envs import checks
 from dgtd_learners.aliases import Floats
 from dgtd_learners.kernels import agreement
-from dgtd_learners.kernels.links import Links
 from dgtd_learners.kernels.machine.lanes import zero_rows
-from dgtd_learners.kernels.machine.threads import Worker
-from dgtd_learners.networks import spectrum, threaded
 from dgtd_learners.networks.exchange import Exchange
 
 # Differences this small, relative to the agents' own vectors, are rounding.
@@ -53,11 +49,7 @@ class MeanTracker:
 
     def run(self, rounds: int) -> None:
         """Exchange for `rounds` rounds."""
-
-        def work(links: Links, worker: Worker, first: int) -> Callable[[], int]:
-            return lambda: agreement.track(self.state, links, rounds - first, worker)
-
-        threaded.run(work, self.links, self.width, rounds)
+        agreement.track(self.state, self.links, rounds)
 
     def restart_if_swamped(self) -> None:
         """Start afresh if the duals have grown so large that they swallow the updates.
@@ -106,41 +98,3 @@ class MeanTracker:
         hops = 1 + 1 / math.sqrt(self.exchange.gap)
         apart = np.abs(heard[near] - theirs)
         return bool((np.maximum(moved, apart * hops) <= allowed + hops * rounding).all())
-
-
-def average(
-    exchange: Exchange, values: NDArray[np.float64], tolerance: float, most_rounds: int
-) -> tuple[NDArray[np.float64], bool]:
-    """Each local agent's estimate (n, d) of the mean of `values`, and whether they agree."""
-    n, width = values.shape
-    if exchange.n_agents == 1:
-        return values.copy(), True
-    if exchange.changing:
-        tracker = MeanTracker(exchange, width)
-        tracker.state.z[:, :width] = tracker.estimates[:] = values
-        agreed = tracker.settle(tolerance, most_rounds)
-        return tracker.estimates.copy(), agreed
-    links, buffers = exchange.links(width), exchange.message_buffers(width)
-    high = spectrum.largest_eigenvalue_bound(exchange.weights)
-    low = min(0.99 * exchange.gap, high)
-    burst = math.ceil(math.log(4 / tolerance) / 2 * math.sqrt(high / low))
-    estimates, limit = values, exchange.rounds + most_rounds
-    while exchange.rounds < limit:
-        buffers[:, :n, :width] = estimates
-        agreement.chebyshev(buffers, links, min(burst, limit - exchange.rounds), low, high)
-        estimates = buffers[exchange.rounds & 1, :n, :width].copy()
-        if _agree(exchange, [estimates], values, tolerance):
-            return estimates, True
-    return estimates, False
-
-
-def _agree(exchange: Exchange, estimates: list[NDArray], own: NDArray, tolerance: float) -> bool:
-    """The stopping test. It decides when to stop talking, and feeds into no estimate."""
-    rows = np.concatenate(estimates)
-    extremes = exchange.ranks.gather([rows.max(axis=0), -rows.min(axis=0)])
-    highest, minus_lowest = np.max(extremes, axis=0)
-    size, own_size = np.maximum(highest, minus_lowest), np.abs(own).max(axis=0)
-    # Each column on its own scale, unless it is nothing beside what went into it.
-    allowed = tolerance * (size + 0.01 * own_size) + _ROUNDING * own_size + 1e-30 * size.max()
-    close = highest + minus_lowest <= allowed + np.finfo(float).tiny
-    return bool(np.any(exchange.ranks.gather(close), axis=0).all())  # `own` stays on its rank

@@ -24,15 +24,11 @@ def _block(wiring: Wiring, first: int, last: int) -> tuple[int, int, int, int]:
     return first, int(borders[widest]) + 1, int(borders[widest + 1]), last
 
 
-def thread_count(links: Links, n_features: int, steps: int) -> int:
-    """Threads for this much work. MPI ranks already occupy the cores."""
-    n_agents = len(links.wiring.starts) - 1
-    return 1 if links.halo.swap else threads.worth_using(n_agents, n_features, steps)
-
-
 def run(work: Work, links: Links, n_features: int, steps: int) -> None:
     """Take `steps` steps on as many threads as pay. Their number changes no bit of the result."""
-    n, size, taken = len(links.wiring.starts) - 1, thread_count(links, n_features, steps), 0
+    n, taken = len(links.wiring.starts) - 1, 0
+    # MPI ranks already occupy the cores.
+    size = 1 if links.halo.swap else threads.worth_using(n, n_features, steps)
     if size > 1:
         blocks = [
             _block(links.wiring, i * n // size, j * n // size) for i, j in pairwise(range(size + 1))

@@ -35,18 +35,14 @@ def define(signature: Signature, write: Callable[[Site], object]) -> Definition:
 
 
 @intrinsic
-def call(_: Context, address: Type, pointers: Type) -> Definition:
-    """Call the void C function at `address`. As that is an argument, the kernel can be cached."""
+def call(_: Context, address: Type) -> Definition:
+    """Call the C function `void f(void)` at `address`. As a constant it could not be cached."""
+    kind = ir.FunctionType(ir.VoidType(), []).as_pointer()
 
     def write(at: Site) -> None:
-        values = cgutils.unpack_tuple(at.builder, at.arguments[1], len(at.signature.args[1]))
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(values))
-        function = at.builder.inttoptr(at.arguments[0], kind.as_pointer())
-        at.builder.call(
-            function, [at.builder.inttoptr(value, cgutils.voidptr_t) for value in values]
-        )
+        at.builder.call(at.builder.inttoptr(at.arguments[0], kind), [])
 
-    return define(types.void(address, pointers), write)
+    return define(types.void(address), write)
 
 
 @intrinsic

@@ -48,7 +48,7 @@ def may_take(worker: Worker, step: int) -> bool:
         while peek(worker.board, row) < step:
             spins += 1
             if spins > patience and worker.yield_core:
-                call(worker.yield_core, ())
+                call(worker.yield_core)
     if peek(worker.board, _STOP) <= step:
         return False
     if spins > patience:
