@@ -6,6 +6,7 @@ from pathlib import Path
 
 NAMES = (
     "field",
+    "learned_features",
     "accuracy",
     "intervals",
     "curves",

@@ -12,6 +12,7 @@ from .features.continuous import RBF as RBF
 from .features.continuous import TileCoding as TileCoding
 from .features.discrete import Tabular as Tabular
 from .features.fourier import RandomFourier as RandomFourier
+from .features.learned import LearnedFeatures as LearnedFeatures
 from .learners.auto import AutoDGTD as AutoDGTD
 from .learners.base import Learner as Learner
 from .learners.consensus import ConsensusGTD as ConsensusGTD

@@ -15,6 +15,7 @@ from dgtd_learners.features.continuous import RBF, TileCoding
 from dgtd_learners.features.discrete import HashedMap, TableMap, Tabular
 from dgtd_learners.features.fourier import DefaultFourier, RandomFourier
 from dgtd_learners.features.layout import Layout
+from dgtd_learners.features.learned import LearnedFeatures
 from dgtd_learners.features.maps import PILOT_STEPS, FeatureMap, Features, FunctionMap, Pilot
 from dgtd_learners.features.summary import Summary
 
@@ -37,6 +38,7 @@ NAMED: dict[str, type[Features]] = {
     "rbf": RBF,
     "fourier": RandomFourier,
     "tiles": TileCoding,
+    "learned": LearnedFeatures,
 }
 _MOST_TABULAR_INTEGERS = 1_000_000
 _MOST_TABULAR_COMBINATIONS = 2048
@@ -69,7 +71,7 @@ def choose(features: FeaturesLike, layout: Layout, steps: int) -> Features | Fea
             "features must be an (S, q) table, a function of the state, a built-in map such as "
             f"RBF() or one of {', '.join(NAMED)}; got {type(features).__name__}"
         )
-    return features
+    return features.sized_for(layout, steps) if isinstance(features, LearnedFeatures) else features
 
 
 def _default(layout: Layout, steps: int) -> Features | FeatureMap:
@@ -77,7 +79,9 @@ def _default(layout: Layout, steps: int) -> Features | FeatureMap:
         return Tabular() if layout.categories[0] < _MOST_TABULAR_INTEGERS else HashedMap(layout)
     if (layout.n_states or np.inf) <= _MOST_TABULAR_COMBINATIONS:
         return Tabular()
-    return DefaultFourier(int(np.clip(steps // _STEPS_PER_WAVE, 16, 256)))
+    # Up to four numbers are covered by 160 waves as well as by more, in half the time.
+    few = len(layout.low) <= 4 and not layout.discrete.any() and layout.obstacle is None
+    return DefaultFourier(int(np.clip(steps // _STEPS_PER_WAVE, 16, 160 if few else 256)))
 
 
 def encoder(chosen: Features | FeatureMap, layout: Layout) -> Callable[[Observation], ArrayLike]:

@@ -26,7 +26,8 @@ class ScaledMap(FeatureMap):
     scale: Floats
     one_hot: Flags
 
-    def _inputs(self, codes: Floats) -> Floats:
+    def inputs(self, codes: Floats) -> Floats:
+        """What the map reads of (T, d) codes."""
         return inputs_of(codes, self.layout, self.mean, self.scale, self.one_hot)
 
 
@@ -96,7 +97,7 @@ class FourierMap(ScaledMap, kind="fourier"):
         return 1 + sum(self.frequencies.shape) + kinks
 
     def _compute(self, codes: Floats) -> Floats:
-        inputs = self._inputs(codes) if self.basis is None else self._inputs(codes) @ self.basis
+        inputs = self.inputs(codes) if self.basis is None else self.inputs(codes) @ self.basis
         features = np.empty((len(codes), self.n_features))
         first_kink, first_wave = 1 + inputs.shape[1], self.n_features - len(self.phases)
         features[:, 0], features[:, 1:first_kink] = 1, inputs

@@ -12,6 +12,7 @@ from gymnasium import spaces
 from dgtd_learners.aliases import AgentID, Content, Flags, Floats, Integers, Observation
 
 MOST_NUMBERS = 2000
+ABSENT = object()
 _NUMERIC = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 
@@ -94,16 +95,16 @@ class Layout:
         return np.concatenate([*state, np.ones(len(self.agents))], axis=None, dtype=np.float64)
 
     def _parts(self, state: Observation) -> list:
-        """What each path leads to, or `None` if its agent is absent; and then the agents' flags."""
+        """What each path leads to, or `ABSENT` if its agent is; and then the agents' flags."""
         if self.agents is None:
             return [_follow(state, path) for path in self.paths]
         by_name = {str(agent): observation for agent, observation in state.items()}
-        team = [by_name.get(name) for name in self.agents]
-        parts = [None if team[path[0]] is None else _follow(team, path) for path in self.paths]
-        return [*parts, [observation is not None for observation in team]]
+        team = [by_name.get(name, ABSENT) for name in self.agents]
+        parts = [ABSENT if team[path[0]] is ABSENT else _follow(team, path) for path in self.paths]
+        return [*parts, [observation is not ABSENT for observation in team]]
 
     def _joined(self, parts: list) -> Floats:
-        whole = [self._blanks[k] if part is None else part for k, part in enumerate(parts)]
+        whole = [self._blanks[k] if part is ABSENT else part for k, part in enumerate(parts)]
         return np.concatenate(whole, axis=None, dtype=np.float64)
 
     @cached_property

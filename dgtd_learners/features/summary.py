@@ -9,7 +9,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from dgtd_learners.aliases import Floats, Integers, Observation
-from dgtd_learners.features.layout import MOST_NUMBERS, Layout
+from dgtd_learners.features.layout import ABSENT, MOST_NUMBERS, Layout
 
 _POOLED_NUMBERS = 1200  # for all of a state's large arrays together
 _SMALL_ARRAY = 64
@@ -65,7 +65,7 @@ class Summary(Layout):
             state = dict(zip(self.agents, state, strict=True))
         parts = self._parts(state)
         for k in self._shortened:
-            if parts[k] is not None:
+            if parts[k] is not ABSENT:
                 parts[k] = self._shorten(k, parts[k])
         code = self._joined(parts)
         if self.columns is None:
@@ -147,8 +147,9 @@ def _columns(record: int) -> int:
 def _pooled(image: np.ndarray, cells: list[int]) -> Floats:
     """The sum over each cell. What is left over along an axis joins its last cell."""
     kind = np.float32 if image.itemsize == 1 else np.float64
-    for axis, count in enumerate(cells):
-        if count < image.shape[axis]:
+    # Sums are quickest along the axis that is slowest in memory.
+    for axis in sorted(range(image.ndim), key=lambda axis: -abs(image.strides[axis])):
+        if (count := cells[axis]) < image.shape[axis]:
             rows = image.swapaxes(0, axis)
             whole = len(rows) // count * count
             sums = rows[:whole].reshape(count, -1, *rows.shape[1:]).sum(axis=1, dtype=kind)
@@ -201,8 +202,9 @@ def _hash_into(buckets: Floats, value: Observation, key: str) -> None:
                 f"the state holds a {type(value).__name__}, which the built-in features cannot "
                 "read; pass features=, a function from the state to a short vector"
             )
-        numbers = np.r_[len(array), array.sum(axis=0).ravel(), array.ravel()]
-        np.add.at(buckets, (_bucket(key) + np.arange(len(numbers))) % _BUCKETS, numbers)
+        numbers = np.concatenate([len(array), array.sum(axis=0), array], axis=None, dtype=float)
+        places = (_bucket(key) + np.arange(len(numbers))) % _BUCKETS
+        buckets += np.bincount(places, numbers, _BUCKETS)
         if array.dtype.kind != "f" and array.ndim == 1:  # perhaps categories
             for number in array.tolist():
                 buckets[_bucket(f"{key}={number}")] += 1

@@ -1,11 +1,15 @@
 """Features from a trained network."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dgtd_learners.aliases import FilePath, Floats, Observation
 from dgtd_learners.policies.sb3 import SB3Policy
+
+if TYPE_CHECKING:
+    from stable_baselines3.common.base_class import BaseAlgorithm
+    from stable_baselines3.common.vec_env import VecNormalize
 
 
 class HiddenLayer:
@@ -18,8 +22,12 @@ class HiddenLayer:
         model, vecnormalize: As in `SB3Policy`. `model` may also be an `SB3Policy`.
     """
 
-    def __init__(self, model: Any, vecnormalize: Any = None) -> None:
+    def __init__(
+        self,
+        model: "BaseAlgorithm | SB3Policy | FilePath",
+        vecnormalize: "VecNormalize | FilePath | None" = None,
+    ) -> None:
         self.policy = model if isinstance(model, SB3Policy) else SB3Policy(model, vecnormalize)
 
-    def __call__(self, state: Any) -> NDArray[np.float64]:
+    def __call__(self, state: Observation) -> Floats:
         return np.r_[self.policy.hidden_layer(state), 1.0]

@@ -1,0 +1,122 @@
+"""Trains the network of `LearnedFeatures`. Importing this imports torch."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.sparse.linalg import spsolve_triangular
+from torch.nn.functional import conv2d, silu
+
+from dgtd_learners.aliases import Floats, Integers
+from dgtd_learners.console import progress_bar
+from dgtd_learners.features.maps import Pilot
+
+Layers = list[list[np.ndarray]]
+
+_BATCH = 128
+_RATE = 3e-3
+_ROUNDS = 20  # how often the targets are renewed
+_LAMBDA = 0.9
+_ROWS = 1024
+
+
+class Network:
+    """`NetworkMap`'s network with a linear head, on tensors that come from NumPy's generator."""
+
+    def __init__(self, convolutions: Layers, layers: Layers, pixels: Integers) -> None:
+        self.convolutions, self.layers = (
+            [[_tensor(array).requires_grad_() for array in layer] for layer in group]
+            for group in (convolutions, layers)
+        )
+        self.pixels = pixels
+
+    def split(self, inputs: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
+        """The images, and the inputs that are not pixels."""
+        others = np.delete(inputs, self.pixels.ravel(), axis=1)
+        return _tensor(inputs[:, self.pixels]), _tensor(others)
+
+    def __call__(self, images: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
+        if self.convolutions:
+            images = images.flatten(0, 1).permute(0, 3, 1, 2)
+            for weights, biases in self.convolutions:
+                images = silu(conv2d(images, weights, biases, stride=2, padding=1))
+            x = torch.cat([images.permute(0, 2, 3, 1).reshape(len(x), -1), x], dim=1)
+        for weights, biases in self.layers[:-1]:
+            x = silu(torch.addmm(biases, x, weights))
+        return torch.addmm(self.layers[-1][1], x, self.layers[-1][0])
+
+    def predict(self, images: torch.Tensor, others: torch.Tensor) -> Floats:
+        with torch.no_grad():
+            parts = map(self, images.split(_ROWS), others.split(_ROWS))
+            return torch.cat(list(parts)).double().numpy()
+
+
+def _tensor(array: np.ndarray) -> torch.Tensor:
+    return torch.from_numpy(np.ascontiguousarray(array, np.float32))
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """The result then does not depend on the number of cores, and so all ranks get the same."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def lambda_returns(signals: Floats, guesses: Floats, pilot: Pilot, lam: float) -> Floats:
+    """(T, k) discounted sums of `signals`, given `guesses` of them at the next states."""
+    discounts = np.where(pilot.terminated, 0.0, pilot.gamma or 0.0)
+    carried = lam * discounts * ~pilot.ended
+    carried[-1] = 0
+    system = sparse.diags_array([np.ones(len(carried)), -carried[:-1]], offsets=[0, 1]).tocsr()
+    return spsolve_triangular(system, signals + (discounts - carried)[:, None] * guesses, False)
+
+
+def train(
+    convolutions: Layers,
+    layers: Layers,
+    pixels: Integers,
+    pilot: Pilot,
+    signals: Floats,
+    updates: int,
+    rng: np.random.Generator,
+) -> tuple[Layers, Layers]:
+    """The layers, trained to predict discounted sums of (T, k) `signals` from a pilot's inputs."""
+    assert pilot.gamma is not None
+    # The first targets are plain returns, with the average as the guess of what was cut off.
+    average = signals.mean(axis=0) / (1 - pilot.gamma * (1 - pilot.terminated.mean()))
+    returns = lambda_returns(signals, average, pilot, 1.0)
+    centre, spread = returns.mean(axis=0), returns.std(axis=0) + 1e-3
+    head = [np.zeros((len(layers[-1][1]), len(centre))), np.zeros(len(centre))]
+    with (
+        _one_thread(),
+        torch.inference_mode(False),
+        torch.enable_grad(),
+        progress_bar("Learning features", updates, pilot.progress) as show,
+    ):
+        network = Network(convolutions, [*layers, head], pixels)
+        (images, others), following = network.split(pilot.states), network.split(pilot.next_states)
+        parameters = [tensor for layer in network.convolutions + network.layers for tensor in layer]
+        adam = torch.optim.Adam(parameters, foreach=True)
+        for batch in np.array_split(range(updates), min(_ROUNDS, updates)):
+            if batch[0]:
+                guesses = centre + spread * network.predict(*following)
+                returns = lambda_returns(signals, guesses, pilot, _LAMBDA)
+            targets = _tensor((returns - centre) / spread)
+            for update in batch.tolist():
+                adam.param_groups[0]["lr"] = _RATE * (1 - update / updates)
+                rows = torch.from_numpy(rng.integers(len(targets), size=_BATCH))
+                adam.zero_grad()
+                (network(images[rows], others[rows]) - targets[rows]).square().mean().backward()
+                adam.step()
+                show(update + 1)
+    return _arrays(network.convolutions), _arrays(network.layers[:-1])
+
+
+def _arrays(layers: list[list[torch.Tensor]]) -> Layers:
+    return [[tensor.detach().numpy() for tensor in layer] for layer in layers]
