@@ -1,17 +1,22 @@
 """Gymnasium views of a ParallelEnv: the whole team, or one seat."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import gymnasium
 import numpy as np
 from gymnasium import spaces
-from pettingzoo import ParallelEnv
+from pettingzoo import AECEnv, ParallelEnv
 
 from dgtd_envs.env import FiniteMDPEnv
+from dgtd_envs.networked import NetworkedEnv
 
+Member: TypeAlias = Any  # of a space, which decides its type at run time
 # (agent, observation, info, generator) -> action
-Others = Callable[[Any, Any, dict, np.random.Generator], Any]
+Others: TypeAlias = Callable[[Any, Member, dict, np.random.Generator], Member]
+
+_MOST_EPISODES_WITHOUT_THE_SEAT = 1000
 
 
 def team_ending(env: ParallelEnv, terminations: Mapping, truncations: Mapping) -> tuple[bool, bool]:
@@ -26,14 +31,35 @@ def team_ending(env: ParallelEnv, terminations: Mapping, truncations: Mapping) -
     return not cut_short, cut_short
 
 
-def action_mask(observation: Any, info: Any) -> Any:
+def action_mask(observation: Member, info: Mapping | None) -> Member:
     """The mask of legal actions, from either place where PettingZoo puts one, or `None`."""
     if hasattr(observation, "keys") and "action_mask" in observation:
         return observation["action_mask"]
     return info.get("action_mask") if info else None
 
 
-def blank(space: spaces.Space) -> Any:
+def state_of(env: ParallelEnv | AECEnv, stopped: Sequence = ()) -> Member:
+    """The env's `state`, be it a method or an attribute.
+
+    The agents that a time limit has `stopped` count as present meanwhile, as a state may be built
+    from `agents`, which is empty by then.
+    """
+    core = env.unwrapped
+    if stopped and vars(core).get("agents") == []:
+        gone, core.agents = core.agents, list(stopped)
+        try:
+            return state_of(env)
+        finally:
+            core.agents = gone
+    try:
+        return env.state()
+    except TypeError:
+        if callable(core.state):
+            raise
+        return core.state
+
+
+def blank(space: spaces.Space) -> Member:
     """A fixed member of `space`, to stand for an agent that has left."""
     if isinstance(space, spaces.Dict):
         return {key: blank(part) for key, part in space.spaces.items()}
@@ -41,7 +67,11 @@ def blank(space: spaces.Space) -> Any:
         return tuple(blank(part) for part in space.spaces)
     if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
         return space.start.copy()
-    zeros = np.zeros(space.shape or (), space.dtype)
+    if space.shape is None:  # a text, say
+        own = copy.deepcopy(space)
+        own.seed(0)
+        return own.sample()
+    zeros = np.zeros(space.shape, space.dtype)
     return np.clip(zeros, space.low, space.high) if isinstance(space, spaces.Box) else zeros
 
 
@@ -53,11 +83,11 @@ class _View(gymnasium.Env):
         self.metadata = {"render_modes": [], **env.metadata}
         self.render_mode = getattr(env, "render_mode", None)
 
-    def state(self) -> Any:
+    def state(self) -> Member:
         """The joint state of the underlying env."""
-        return self.parallel_env.state()
+        return state_of(self.parallel_env)
 
-    def render(self) -> Any:
+    def render(self) -> Member:
         """A frame of the underlying env."""
         return self.parallel_env.render()
 
@@ -85,7 +115,7 @@ class TeamEnv(_View):
             else spaces.Dict({str(agent): env.observation_space(agent) for agent in self._agents})
         )
         self._parts = spaces.Tuple([env.action_space(agent) for agent in self._agents])
-        parts: list[Any] = list(self._parts.spaces)
+        parts: list = list(self._parts.spaces)
         self.action_space = self._parts
         if all(isinstance(part, spaces.Discrete) for part in parts):
             self.action_space = spaces.MultiDiscrete(
@@ -94,9 +124,9 @@ class TeamEnv(_View):
         elif all(isinstance(part, spaces.Box) for part in parts):
             self.action_space = spaces.flatten_space(self._parts)
 
-    def _observe(self, observations: Mapping) -> Any:
+    def _observe(self, observations: Mapping) -> Member:
         if self._has_state:
-            return self.state()
+            return copy.deepcopy(state_of(self.parallel_env, list(observations)))
         space_of = self.parallel_env.observation_space
         return {
             str(agent): observations[agent] if agent in observations else blank(space_of(agent))
@@ -123,7 +153,7 @@ class TeamEnv(_View):
         observations, infos = self.parallel_env.reset(seed=seed, options=options)
         return self._observe(observations), self._masks(observations, infos)
 
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict]:
+    def step(self, action: Member) -> tuple[Any, float, bool, bool, dict]:
         """Apply the joint action."""
         env = self.parallel_env
         if isinstance(self.action_space, spaces.Box):
@@ -145,11 +175,12 @@ class SeatEnv(_View):
 
     Args:
         env: The ParallelEnv.
-        agent: The seat: a name, or an index into `possible_agents`.
-        others: Chooses the other agents' actions. A finite env's fixed policies by default.
+        agent: The seat: a name, or an index into `possible_agents`. If it joins late, `reset`
+            plays on until it has.
+        others: Chooses the other agents' actions. The env's fixed policies by default.
     """
 
-    def __init__(self, env: ParallelEnv, agent: Any, others: Others | None = None) -> None:
+    def __init__(self, env: ParallelEnv, agent: Member, others: Others | None = None) -> None:
         super().__init__(env)
         agents = list(env.possible_agents)
         if agent not in agents and agent not in range(len(agents)):
@@ -157,7 +188,7 @@ class SeatEnv(_View):
                 f"agent must be an index from 0 to {len(agents) - 1} or a name such as "
                 f"{agents[0]!r}; got {agent!r}"
             )
-        if others is None and not isinstance(env.unwrapped, FiniteMDPEnv):
+        if others is None and not isinstance(env.unwrapped, FiniteMDPEnv | NetworkedEnv):
             raise ValueError("this env has no fixed policies, so the other agents need a policy")
         self.agent = agent if agent in agents else agents[agent]
         self.observation_space = env.observation_space(self.agent)
@@ -168,33 +199,49 @@ class SeatEnv(_View):
         self._observations: dict = {}
         self._infos: dict = {}
 
-    def _fixed_action(self, agent: Any, _: Any, __: dict, rng: np.random.Generator) -> int:
-        finite: Any = self.parallel_env.unwrapped
-        running = finite.policies[self._index[agent], finite.current_state].cumsum()
-        return int(running.searchsorted(rng.random() * running[-1], "right"))
+    def _start_others(self) -> None:
+        """An episode begins for the other agents."""
+
+    def _other_actions(self, observations: Mapping, infos: Mapping) -> dict:
+        """The actions of the other agents that are present."""
+        core: Any = self.parallel_env.unwrapped
+        rng, others = self.np_random, [a for a in self.parallel_env.agents if a != self.agent]
+        if self._others is not None:
+            return {a: self._others(a, observations[a], infos.get(a, {}), rng) for a in others}
+        if isinstance(core, NetworkedEnv):
+            actions = core.fixed_actions(rng)
+            return {agent: actions[self._index[agent]] for agent in others}
+        running = (core.policies[self._index[a], core.current_state].cumsum() for a in others)
+        drawn = [int(own.searchsorted(rng.random() * own[-1], "right")) for own in running]
+        return dict(zip(others, drawn, strict=True))
+
+    def _step_all(self, own: Mapping) -> tuple[dict, dict, dict]:
+        chosen = {**self._other_actions(self._observations, self._infos), **own}
+        actions = {agent: chosen[agent] for agent in self.parallel_env.agents}
+        self._observations, rewards, ended, cut, self._infos = self.parallel_env.step(actions)
+        return rewards, ended, cut
 
     def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[Any, dict]:
         """Start an episode."""
         super().reset(seed=seed)
         # The same seed in both would tie the others' actions to the env's own noise.
         inner_seed = None if seed is None else int(self.np_random.integers(2**31))
-        self._observations, self._infos = self.parallel_env.reset(seed=inner_seed, options=options)
-        return self._observations[self.agent], dict(self._infos.get(self.agent, {}))
+        env, me = self.parallel_env, self.agent
+        for _ in range(_MOST_EPISODES_WITHOUT_THE_SEAT):
+            self._observations, self._infos = env.reset(seed=inner_seed, options=options)
+            self._start_others()
+            while env.agents and me not in env.agents:
+                self._step_all({})
+            if env.agents:
+                return self._observations[me], dict(self._infos.get(me, {}))
+            inner_seed = None
+        raise ValueError(f"{me} joined none of {_MOST_EPISODES_WITHOUT_THE_SEAT} episodes")
 
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict]:
+    def step(self, action: Member) -> tuple[Any, float, bool, bool, dict]:
         """Apply this seat's action; the others follow their policies."""
-        if isinstance(self.action_space, spaces.Discrete) and action not in self.action_space:
-            raise ValueError(f"action {action!r} of {self.agent} is outside {self.action_space}")
-        others = self._others or self._fixed_action
-        actions = {
-            agent: action
-            if agent == self.agent
-            else others(
-                agent, self._observations[agent], self._infos.get(agent, {}), self.np_random
-            )
-            for agent in self.parallel_env.agents
-        }
-        self._observations, rewards, ended, cut, self._infos = self.parallel_env.step(actions)
         me = self.agent
+        if isinstance(self.action_space, spaces.Discrete) and action not in self.action_space:
+            raise ValueError(f"action {action!r} of {me} is outside {self.action_space}")
+        rewards, ended, cut = self._step_all({me: action})
         info = dict(self._infos.get(me, {}))
         return self._observations[me], float(rewards[me]), bool(ended[me]), bool(cut[me]), info

@@ -25,7 +25,9 @@ from .logs.log import Log as Log
 from .logs.read import read_log as read_log
 from .networks.network import Network as Network
 from .policies.hidden_layer import HiddenLayer as HiddenLayer
+from .policies.joint import JointPolicy as JointPolicy
 from .policies.sb3 import SB3Policy as SB3Policy
+from .policies.torch_policy import TorchPolicy as TorchPolicy
 from .sites.join import join as join
 from .sites.join import keygen as keygen
 from .solutions.exact import ExactSolution as ExactSolution

@@ -2,7 +2,6 @@
 
 import gymnasium as gym
 import numpy as np
-import pettingzoo
 import pytest
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from helpers import Corridor, Relay, holds, short_run, task
@@ -81,13 +80,6 @@ def test_an_aec_env_and_a_policy_per_agent():
     )
     np.testing.assert_allclose(result.start_value, 2.5)
     np.testing.assert_allclose(result.value({"b": 2}), 0.5)
-
-
-def test_a_turn_based_env_is_refused():
-    env = pettingzoo.utils.BaseWrapper(parallel_to_aec(Relay()))
-    env.metadata = {"is_parallelizable": False}
-    with pytest.raises(ValueError, match="turn-based"):
-        evaluate(env, "random", gamma=0.9)
 
 
 def test_each_agent_with_its_own_simulator():

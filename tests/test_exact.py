@@ -3,6 +3,7 @@ import itertools
 import gymnasium as gym
 import networkx as nx
 import numpy as np
+import pettingzoo
 import pytest
 from helpers import random_graph, task
 from hypothesis import given
@@ -10,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize
 
 from dgtd_envs import FiniteMDP
-from dgtd_learners import exact
+from dgtd_learners import collect, exact
 
 seeds = st.integers(0, 999)
 
@@ -113,3 +114,40 @@ def test_what_exact_refuses():
     taxi = next(name for name in gym.registry if name.startswith("Taxi"))
     with pytest.raises(ValueError, match="fickle_passenger"):
         exact(gym.make(taxi, fickle_passenger=True), "random", gamma=0.9)
+
+
+def test_wrappers_that_only_record_or_check_are_accepted():
+    from pettingzoo.utils import AssertOutOfBoundsWrapper
+    from stable_baselines3.common.monitor import Monitor
+
+    from dgtd_wrappers import TransitionRecorder
+
+    lake = Monitor(gym.wrappers.RecordEpisodeStatistics(gym.make("FrozenLake-v1")))
+    assert exact(lake, "random", gamma=0.9).start_value == pytest.approx(0.0044773, rel=1e-4)
+    turns = AssertOutOfBoundsWrapper(pettingzoo.make("aec", "dgtd/Garnet-v0"))
+    for env in (TransitionRecorder(task("Garnet")), turns):
+        np.testing.assert_allclose(*(exact(e, gamma=0.9).values for e in (env, task("Garnet"))))
+
+
+def test_the_value_up_to_the_time_limit():
+    env = task("Garnet", n_states=5, max_cycles=7)
+    with pytest.raises(ValueError, match='time_limit="end"'):
+        exact(env, gamma=1)
+    endless, ended = exact(env, gamma=0.5), exact(env, gamma=0.5, time_limit="end")
+    tail = np.linalg.matrix_power(0.5 * endless.transitions.toarray(), 7) @ endless.values
+    np.testing.assert_allclose(ended.values, endless.values - tail)
+    np.testing.assert_allclose(ended.agent_values.mean(axis=0), ended.values)
+
+    truth = exact(env, gamma=1, time_limit="end", features=np.c_[np.ones(5), np.arange(5)])
+    data = collect(env, steps=70_000, features=truth.features)
+    X, X2, team = data.features, data.next_features * ~data.truncated[:, None], data.rewards.mean(1)
+    assert truth.start_value == pytest.approx(7 * team.mean(), rel=0.01)
+    assert truth.error(np.linalg.solve(X.T @ (X - X2), X.T @ team)) < 0.01
+
+
+def test_the_best_value_up_to_the_time_limit():
+    def best(limit):
+        lake = gym.make("FrozenLake-v1", is_slippery=False, max_episode_steps=limit)
+        return exact(lake, "random", gamma=1, time_limit="end").optimal_start_value
+
+    assert (best(5), best(6)) == (0, 1)  # the goal is six steps away

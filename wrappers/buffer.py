@@ -1,12 +1,16 @@
 """Steps that someone else's loop takes, kept until they are wanted as `Transitions`."""
 
 from collections import deque
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
+from dgtd_learners.aliases import Observation
+from dgtd_learners.environments.signals import as_reward
 from dgtd_learners.features import choose
+from dgtd_learners.features.choose import FeaturesLike
 from dgtd_learners.features.layout import Layout
+from dgtd_learners.features.maps import Pilot
 from dgtd_learners.transitions import Transitions
 
 _KEPT_STARTS = 4000
@@ -15,29 +19,31 @@ _KEPT_STARTS = 4000
 class Buffer:
     """The steps of several copies of an env, each copy's in an unbroken run."""
 
-    def __init__(self, layout: Layout, features: Any, copies: int = 1) -> None:
+    def __init__(self, layout: Layout, features: FeaturesLike, copies: int = 1) -> None:
         self._layout, self._features = layout, features
         chosen = choose.choose(features, layout, 0)
         self._encode = choose.encoder(chosen, layout)
         self._rows: list[list[list]] = [[] for _ in range(copies)]
-        self._current: list[Any] = [None] * copies
+        self._current: list = [None] * copies
         self._starts: deque = deque(maxlen=_KEPT_STARTS)
 
     def __len__(self) -> int:
         return sum(map(len, self._rows))
 
-    def start(self, state: Any, copy: int = 0) -> None:
+    def start(self, state: Observation, copy: int = 0) -> None:
         """An episode begins, which cuts short any that was under way."""
         self._current[copy] = self._encode(state)
         self._starts.append(self._current[copy])
         if self._rows[copy]:
             self._rows[copy][-1][-1] = not self._rows[copy][-1][-2]
 
-    def step(self, rewards: Any, state: Any, ending: tuple[bool, bool], copy: int = 0) -> None:
+    def step(
+        self, rewards: Sequence, state: Observation, ending: tuple[bool, bool], copy: int = 0
+    ) -> None:
         """A step into `state`, which is not read if the episode terminated."""
         before = self._current[copy]
         self._current[copy] = before if ending[0] else self._encode(state)
-        self._rows[copy].append([before, self._current[copy], np.array(rewards, float), *ending])
+        self._rows[copy].append([before, self._current[copy], [*map(as_reward, rewards)], *ending])
 
     def clear(self) -> None:
         """Forget the steps, but not the start states."""
@@ -53,7 +59,8 @@ class Buffer:
         truncated[seams] = ~terminated[seams]
         states, following = (codes.reshape(len(rows), -1) for codes in (states, following))
         chosen = choose.choose(self._features, self._layout, len(rows))
-        mapping = choose.fitted(chosen, self._layout, states)
+        pilot = Pilot(states, following, terminated, terminated | truncated, None, False)
+        mapping = choose.fitted(chosen, self._layout, states, pilot)
         data = Transitions(
             mapping.transform(states),
             rewards,

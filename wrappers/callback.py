@@ -1,17 +1,19 @@
 """The value of the policy in training, in Stable-Baselines3's log."""
 
 import warnings
-from typing import Any
 
-import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 
 from dgtd_envs import checks
-from dgtd_learners.collection.vectors import ABSENT, unbatched
+from dgtd_learners.aliases import Observation
+from dgtd_learners.collection.vectors import unbatched
+from dgtd_learners.environments.supersuit import ABSENT
 from dgtd_learners.errors import EvaluationWarning
 from dgtd_learners.evaluation.evaluate import evaluate
 from dgtd_learners.evaluation.result import Evaluation
+from dgtd_learners.features.choose import FeaturesLike
 from dgtd_learners.features.layout import Layout
+from dgtd_learners.policies import sb3_inputs
 
 from .buffer import Buffer
 
@@ -33,7 +35,7 @@ class ValueCallback(BaseCallback):
     """
 
     def __init__(
-        self, every: int = 10_000, *, gamma: float | None = None, features: Any = None
+        self, every: int = 10_000, *, gamma: float | None = None, features: FeaturesLike = None
     ) -> None:
         super().__init__()
         self._every = checks.whole_number("every", every)
@@ -41,34 +43,41 @@ class ValueCallback(BaseCallback):
         self._features = features
         self.results: dict[int, Evaluation] = {}
 
-    def _raw_observations(self, batch: Any) -> list:
-        env = self.training_env
+    def _raw_observations(self, batch: Observation) -> list[Observation]:
         raw = batch if self._normalizer is None else self._normalizer.get_original_obs()
-        return unbatched(env.observation_space, raw, env.num_envs)
+        return unbatched(self._space, raw, self.training_env.num_envs)
 
     def _on_training_start(self) -> None:
         env, self._normalizer = self.training_env, self.model.get_vec_normalize_env()
-        self._buffer = Buffer(Layout.of(env.observation_space), self._features, env.num_envs)
-        for copy, observation in enumerate(self._raw_observations(self.model._last_obs)):
+        stages = sb3_inputs.stages_of(env)
+        if self._normalizer is not None and self._normalizer not in stages:
+            raise ValueError(
+                "a wrapper outside VecNormalize changes the observations in a way that "
+                "ValueCallback cannot undo; put VecNormalize outside it"
+            )
+        self._outer = stages[stages.index(self._normalizer) + 1 :] if self._normalizer else []
+        self._space = (self._normalizer.venv if self._normalizer else env).observation_space
+        self._buffer = Buffer(Layout.of(self._space), self._features, env.num_envs)
+        first = self.model._last_obs  # noqa: SLF001  # SB3 shows the reset nowhere else
+        for copy, observation in enumerate(self._raw_observations(first)):
             self._buffer.start(observation, copy)
 
     def _on_step(self) -> bool:
         normalizer, step = self._normalizer, self.locals
-        # A copy, as SB3 goes on to add its own bootstrap to the rewards at a time limit.
-        rewards = (
-            np.array(step["rewards"]) if normalizer is None else normalizer.get_original_reward()
-        )
+        # Read now, as SB3 goes on to add its own bootstrap to the rewards at a time limit.
+        rewards = step["rewards"] if normalizer is None else normalizer.get_original_reward()
+        fresh = getattr(self.training_env.unwrapped, "reset_infos", None)
         for copy, observation in enumerate(self._raw_observations(step["new_obs"])):
             info, done = step["infos"][copy], bool(step["dones"][copy])
             following = info["terminal_observation"] if done else observation
             if done and normalizer is not None:
-                following = normalizer.unnormalize_obs(following)
+                following = normalizer.unnormalize_obs(sb3_inputs.undo(self._outer, following))
             cut_short = done and bool(info.get("TimeLimit.truncated"))
             if not info.get(ABSENT):
                 self._buffer.step(
-                    rewards[copy], following, (done and not cut_short, cut_short), copy
+                    [rewards[copy]], following, (done and not cut_short, cut_short), copy
                 )
-            if done and not self.training_env.unwrapped.reset_infos[copy].get(ABSENT):
+            if done and not (fresh and fresh[copy].get(ABSENT)):
                 self._buffer.start(observation, copy)
         if len(self._buffer) >= self._every:
             self._log()

@@ -1,16 +1,16 @@
 """Wrappers from one ParallelEnv to another."""
 
-from typing import Any
-
 import numpy as np
 from gymnasium import spaces
 from pettingzoo import ParallelEnv
 from pettingzoo.utils import BaseParallelWrapper
 
 from dgtd_envs.views import action_mask, team_ending
+from dgtd_learners.aliases import AgentID
 from dgtd_learners.collection.collect import collect
 from dgtd_learners.collection.parallel import joint_state
 from dgtd_learners.environments.describe import describe
+from dgtd_learners.features.choose import FeaturesLike
 from dgtd_learners.features.maps import FeatureMap
 from dgtd_learners.transitions import Transitions
 
@@ -50,7 +50,7 @@ class FeatureObservation(_Wrapper):
         seed: Seeds that run.
     """
 
-    def __init__(self, env: ParallelEnv, features: Any = None, *, seed: int = 0) -> None:
+    def __init__(self, env: ParallelEnv, features: FeaturesLike = None, *, seed: int = 0) -> None:
         super().__init__(env)
         fitted: list[tuple[spaces.Space, FeatureMap]] = []
         self._maps, self.observation_spaces = {}, {}
@@ -68,7 +68,7 @@ class FeatureObservation(_Wrapper):
             self._maps[agent] = mapping
             self.observation_spaces[agent] = spaces.Box(-np.inf, np.inf, (mapping.n_features,))
 
-    def observation_space(self, agent: Any) -> spaces.Space:
+    def observation_space(self, agent: AgentID) -> spaces.Space:
         """A Box of shape (q,)."""
         return self.observation_spaces[agent]
 
@@ -99,7 +99,7 @@ class TransitionRecorder(_Wrapper):
         features: As in `evaluate`.
     """
 
-    def __init__(self, env: ParallelEnv, features: Any = None) -> None:
+    def __init__(self, env: ParallelEnv, features: FeaturesLike = None) -> None:
         super().__init__(env)
         self._environment = describe(env)
         wanted = self._environment.task_features if features is None else features

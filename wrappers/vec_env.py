@@ -1,23 +1,28 @@
 """A ParallelEnv as a Stable-Baselines3 VecEnv."""
 
 import copy
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 from pettingzoo import ParallelEnv
 from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
 from dgtd_envs import checks
 from dgtd_envs.views import blank
-from dgtd_learners.collection.vectors import ABSENT, batched
+from dgtd_learners.aliases import Action, Observation
+from dgtd_learners.collection.vectors import batched
 from dgtd_learners.environments.describe import make
+from dgtd_learners.environments.supersuit import ABSENT
+
+_EnvSource: TypeAlias = ParallelEnv | str | Callable[[], ParallelEnv]
 
 
-def _copies(env: Any, count: int) -> list[ParallelEnv]:
+def _copies(env: _EnvSource, count: int) -> list[ParallelEnv]:
     if isinstance(env, ParallelEnv):
         return [env, *(copy.deepcopy(env) for _ in range(count - 1))]
-    envs = [
+    envs: list = [
         make(env) if isinstance(env, str) else env() if callable(env) else env for _ in range(count)
     ]
     if not all(isinstance(each, ParallelEnv) for each in envs):
@@ -43,7 +48,7 @@ class ParallelVecEnv(VecEnv):
         seed: Seeds the first reset, unless SB3 or `seed()` does.
     """
 
-    def __init__(self, env: Any, copies: int = 1, *, seed: int | None = None) -> None:
+    def __init__(self, env: _EnvSource, copies: int = 1, *, seed: int | None = None) -> None:
         self.parallel_envs = _copies(env, checks.whole_number("copies", copies))
         first = self.parallel_envs[0]
         self._agents = list(first.possible_agents)
@@ -72,10 +77,10 @@ class ParallelVecEnv(VecEnv):
     def _slots(self, index: int) -> enumerate:
         return enumerate(self._agents, index * len(self._agents))
 
-    def _batch(self) -> Any:
+    def _batch(self) -> Observation:
         return batched(self.observation_space, self._observations)
 
-    def _reset_copy(self, index: int, seed: int | None = None, options: Any = None) -> None:
+    def _reset_copy(self, index: int, seed: int | None = None, options: dict | None = None) -> None:
         env = self.parallel_envs[index]
         observations, infos = env.reset(seed=seed, options=options or None)
         for slot, agent in self._slots(index):
@@ -85,7 +90,7 @@ class ParallelVecEnv(VecEnv):
             )
             self.reset_infos[slot] = dict(infos.get(agent, {})) if present else {ABSENT: True}
 
-    def reset(self) -> Any:
+    def reset(self) -> Observation:
         """Start an episode in every copy."""
         for index in range(len(self.parallel_envs)):
             slot = index * len(self._agents)
@@ -94,7 +99,7 @@ class ParallelVecEnv(VecEnv):
         self._reset_options()
         return self._batch()
 
-    def step_async(self, actions: Any) -> None:
+    def step_async(self, actions: Action) -> None:
         """Take one action per env."""
         self._actions = actions
 
@@ -134,30 +139,32 @@ class ParallelVecEnv(VecEnv):
         for env in self.parallel_envs:
             env.close()
 
-    def _envs_at(self, indices: Any) -> list[ParallelEnv]:
+    def _envs_at(self, indices: VecEnvIndices) -> list[ParallelEnv]:
         return [self.parallel_envs[i // len(self._agents)] for i in self._get_indices(indices)]
 
     def get_images(self) -> list:
         """A frame of each copy."""
         return [env.render() for env in self.parallel_envs]
 
-    def get_attr(self, attr_name: str, indices: Any = None) -> list:
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list:
         """An attribute of each env's copy."""
         default = (None,) if attr_name == "render_mode" else ()
         return [getattr(env, attr_name, *default) for env in self._envs_at(indices)]
 
-    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+    def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
         """Set an attribute of each env's copy."""
         for env in self._envs_at(indices):
             setattr(env, attr_name, value)
 
-    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> list:
+    def env_method(
+        self, method_name: str, *args: object, indices: VecEnvIndices = None, **kwargs: object
+    ) -> list:
         """Call a method once on each copy, and give its result for each of that copy's envs."""
         envs = self._envs_at(indices)
         distinct = {id(env): env for env in envs}
         results = {k: getattr(env, method_name)(*args, **kwargs) for k, env in distinct.items()}
         return [results[id(env)] for env in envs]
 
-    def env_is_wrapped(self, wrapper_class: type, indices: Any = None) -> list[bool]:
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         """False for each env: a ParallelEnv has no Gymnasium wrappers."""
         return [False for _ in self._envs_at(indices)]

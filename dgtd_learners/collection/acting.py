@@ -6,8 +6,9 @@ import numpy as np
 
 from dgtd_learners.aliases import Action, AgentID, Observation
 from dgtd_learners.collection.noise import Draw
-from dgtd_learners.policies.base import Actor
-from dgtd_learners.policies.distributions import Fixed, Mask, importance_ratio
+from dgtd_learners.policies.base import Actor, Stateful, watchers
+from dgtd_learners.policies.distributions import Fixed, importance_ratio
+from dgtd_learners.policies.masks import Mask
 
 
 class Acting:
@@ -30,6 +31,7 @@ class Acting:
         self.target, self.behavior, self.rng = target, behavior, rng
         self.draws: list[Draw] = []
         self._own_rngs: dict[AgentID, np.random.Generator] = {}
+        self._watchers = watchers([*target.values(), *(behavior or {}).values()])
 
     def _actors(self, agent: AgentID) -> list[Actor]:
         return [team[agent] for team in (self.target, self.behavior) if team is not None]
@@ -40,8 +42,13 @@ class Acting:
             if seed is not None:
                 self._own_rngs[agent] = np.random.default_rng([*seed, position])
             for actor in self._actors(agent):
-                if hasattr(actor, "reset"):
+                if isinstance(actor, Stateful) and actor.reset is not None:
                     actor.reset()
+
+    def show(self, observations: Mapping[AgentID, Observation]) -> None:
+        """Before a team's step, give its observations to the policies that act for several."""
+        for see in self._watchers:
+            see(observations)
 
     def choose(
         self, agent: AgentID, observation: Observation, mask: Mask | None, action: Action = None

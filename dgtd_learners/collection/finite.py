@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dgtd_learners.aliases import Content
+from dgtd_learners.aliases import Content, Integers
 from dgtd_learners.collection.experience import Experience, Source
 from dgtd_learners.environments.models import Inside
 from dgtd_learners.kernels import chain
@@ -93,14 +93,16 @@ class FiniteSource(Source):
         """The next steps. How they are cut into calls changes nothing."""
         return self.draw_with_actions(steps, False)[0]
 
-    def draw_with_actions(self, steps: int, wanted: bool = True) -> tuple[Experience, Any]:
+    def draw_with_actions(
+        self, steps: int, wanted: bool = True
+    ) -> tuple[Experience, Integers | None]:
         """The next steps, and the (T, N) joint actions of a shared trajectory."""
         shape, deciders = (steps, len(self._position)), len(self._deciders)
         # Every rank draws for all agents, so the split into ranks changes no trajectory.
         width = 2 + (self._mdp.n_agents if self._paired else deciders)
         uniforms = self._rng.random((steps, self._mdp.n_agents if self._private else 1, width))
         if self._paired:
-            uniforms = uniforms.take(np.r_[0, 1, 2 + self._deciders], axis=2)
+            uniforms = np.ascontiguousarray(uniforms[..., np.r_[0, 1, 2 + self._deciders]])
         if self._private:
             uniforms = np.ascontiguousarray(uniforms[:, self._local.start : self._local.stop])
         out = chain.Steps(

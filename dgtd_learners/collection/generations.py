@@ -8,35 +8,34 @@ class Generations:
 
     Copies start new episodes with a limit until one of them reaches its own. From then on they
     run without one, to pass the time until the last limited episode is over and all can be reset.
-
-    Attributes:
-        limits: Each copy's limit, or 0 while it only passes the time.
     """
 
     def __init__(self, copies: int, limit: int, next_limit: Callable[[], int]) -> None:
-        self._limit, self._next_limit = limit, next_limit
-        self.limits, self._ages = [limit] * copies, [0] * copies
-        self._closing, self._places = limit == 0, 0
+        self._copies, self._limit, self._next_limit = copies, limit, next_limit
+        self._limits: dict[int, int] = {}  # of the running episodes; 0 once it only passes time
+        self._ages = [0] * copies
+        self._closing, self._places = limit == 0, copies
+
+    def limit_for(self, copy: int) -> int:
+        """The limit of the step that `copy` takes now. Ask for all copies before any `step`."""
+        if copy not in self._limits:
+            if not (self._places or self._closing):  # a generation has an episode for each copy
+                self._limit, self._places = self._next_limit(), self._copies
+            self._places -= 1
+            self._limits[copy], self._ages[copy] = 0 if self._closing else self._limit, 0
+        return self._limits[copy]
 
     def step(self, copy: int, ended: bool) -> bool:
-        """Count a step of `copy`. True if that takes its episode to the limit, unended."""
+        """Count that step. True if it takes the episode to its limit, unended."""
         self._ages[copy] += 1
-        cut = self._ages[copy] == self.limits[copy] and not ended
-        if cut or ended:
-            self.limits[copy] = 0
-        self._closing |= cut
+        cut = self._ages[copy] == self._limits[copy] and not ended
+        if cut:
+            self._limits[copy], self._closing = 0, True
+        elif ended:
+            del self._limits[copy]
         return cut
-
-    def start(self, copy: int) -> None:
-        """`copy` starts an episode by itself."""
-        if self._closing:
-            return
-        if not self._places:  # a generation has as many episodes as there are copies
-            self._limit, self._places = self._next_limit(), len(self.limits)
-        self._places -= 1
-        self.limits[copy], self._ages[copy] = self._limit, 0
 
     @property
     def over(self) -> bool:
         """Whether it is time to reset all copies."""
-        return self._closing and not any(self.limits)
+        return self._closing and not any(self._limits.values())

@@ -159,7 +159,7 @@ class EnvSampler(Sampler):
             return None
         target, behavior = self._simulation.team_policies[0]
         # Extra calls would disturb a function that has randomness or memory of its own.
-        if target.has_functions or (behavior and behavior.has_functions):
+        if not target.tabulable or (behavior and not behavior.tabulable):
             return None
         if max(self.n_states or np.inf, self.features.n_features) > _LARGEST_REFERENCE:
             return None

@@ -1,12 +1,12 @@
 """Experience from a Minari dataset."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from dgtd_learners.aliases import Content, Floats
 from dgtd_learners.collection.stepping import Stepper
-from dgtd_learners.collection.vectors import unbatched
+from dgtd_learners.collection.vectors import entry, unbatched
 from dgtd_learners.environments.signals import as_reward
 
 
@@ -29,11 +29,14 @@ class MinariStepper(Stepper):
         actions = unbatched(self._env.action_space, episode.actions, length)
         codes = [self._encode(observation) for observation in seen]
         self._starts.append(codes[0])
-        masks = (episode.infos or {}).get("action_mask")
+        infos = episode.infos or {}
+        masks = infos.get("action_mask") if isinstance(infos, Mapping) else None
         for t in range(length):
             ratio = 1.0
             if self._acting.behavior is not None:
-                info = {} if masks is None else {"action_mask": masks[t]}
+                info = infos[t] if isinstance(infos, list) else {}
+                if masks is not None:
+                    info = {"action_mask": entry(masks, t)}
                 mask = self._environment.mask_of(seen[t], info)
                 _, ratio = self._acting.choose(agent, seen[t], mask, actions[t])
             flags = episode.terminations[t], episode.truncations[t] or t == length - 1, False

@@ -8,7 +8,8 @@ import numpy as np
 from gymnasium import spaces
 
 from dgtd_learners.aliases import AgentID, Floats
-from dgtd_learners.policies.distributions import Distribution, Outcome, part_sizes
+from dgtd_learners.policies.distributions import Distribution, Outcome
+from dgtd_learners.policies.masks import part_sizes
 
 Draw: TypeAlias = tuple[AgentID, Distribution, Outcome]
 

@@ -1,14 +1,21 @@
 """Experience from a PettingZoo ParallelEnv."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from dgtd_envs.views import team_ending
+from dgtd_envs.views import state_of, team_ending
 from dgtd_learners.aliases import AgentID, Content, Observation
 from dgtd_learners.collection.stepping import Stepper
-from dgtd_learners.environments.describe import Environment
-from dgtd_learners.environments.signals import as_reward
+from dgtd_learners.environments import signals
+from dgtd_learners.environments.environment import Environment
+
+_NO_LAST_STATE = (
+    "the env's state() fails once the time limit is reached, so the state before stood in for it, "
+    "and the value beyond the limit may be off. Make state() work after the last step."
+)
 
 
 def joint_state(
@@ -17,12 +24,11 @@ def joint_state(
     terminations: Mapping[AgentID, bool],
 ) -> Observation:
     """A ParallelEnv's `state()`, else the observations of the agents that are present."""
-    if environment.layout.agents is None:
-        return environment.env.state()
+    env = environment.env
     # An agent stopped by the time limit is still part of the state that is bootstrapped.
-    present = environment.env.agents or [
-        agent for agent in observations if not terminations.get(agent)
-    ]
+    present = env.agents or [agent for agent in observations if not terminations.get(agent)]
+    if environment.layout.agents is None:
+        return state_of(env, present)
     return {agent: observations[agent] for agent in present}
 
 
@@ -32,25 +38,43 @@ class ParallelStepper(Stepper):
     def _code(self, terminations: Mapping[AgentID, bool]) -> ArrayLike:
         return self._encode(joint_state(self._environment, self._observations, terminations))
 
+    def _last_code(self, terminations: Mapping[AgentID, bool]) -> ArrayLike:
+        with suppress(Exception):  # the env's own code, which need not work any more
+            code = self._code(terminations)
+            if np.size(code) == np.size(self._state):
+                return code
+        if _NO_LAST_STATE not in self._environment.notes:
+            self._environment.notes.append(_NO_LAST_STATE)
+        return self._state
+
     def _reset(self, seed: int | None) -> None:
-        self._observations, self._infos = self._env.reset(seed=seed)
-        self._state = self._code({})
+        self._observations, self._infos = signals.reset(self._env, seed)
+        self._state: ArrayLike = self._code({})
         self._starts.append(self._state)
 
     def _advance(self, steps: int) -> None:
-        env, acting, mask_of = self._env, self._acting, self._environment.mask_of
+        env, acting = self._env, self._acting
+        agents, infos = list(env.agents), self._infos or {}
+        seen = [self._observations[agent] for agent in agents]
+        masks = self._environment.masks_of(agents, seen, [infos.get(agent) for agent in agents])
+        acting.show(dict(zip(agents, seen, strict=True)))
         actions, ratio = {}, 1.0
-        for agent in env.agents:
-            observation = self._observations[agent]
-            mask = mask_of(observation, self._infos.get(agent))
+        for agent, observation, mask in zip(agents, seen, masks, strict=True):
+            if agent not in acting.target:
+                raise ValueError(f"{agent!r} joined the env, but is not among its possible_agents")
             actions[agent], own_ratio = acting.choose(agent, observation, mask)
             ratio *= own_ratio
-        self._observations, rewards, terminations, truncations, self._infos = env.step(actions)
+        result = env.step(actions)
+        if len(result) != 5:
+            raise signals.wrong_step(result)
+        self._observations, rewards, terminations, truncations, self._infos = result
         terminated, truncated = team_ending(env, terminations, truncations)
-        # Some envs have no state once the last agent is gone, and a terminal one is never used.
         before = self._state
-        self._state = before if terminated else self._code(terminations)
-        earned = [as_reward(rewards.get(agent, 0.0)) for agent in self._rewarded]
+        if truncated:
+            self._state = self._last_code(terminations)
+        elif not terminated:  # a terminal state is never used, and some envs have none
+            self._state = self._code(terminations)
+        earned = [signals.as_reward(rewards.get(agent, 0.0)) for agent in self._rewarded]
         self._left -= 1
         cut = not (self._left or terminated or truncated)
         flags = terminated, truncated or cut, cut

@@ -1,49 +1,22 @@
 """Experience from a Stable-Baselines3 VecEnv."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 from gymnasium import spaces
 
-from dgtd_learners.aliases import Action, Floats
-from dgtd_learners.collection.experience import Experience
-from dgtd_learners.collection.vectors import ABSENT, CopiesStepper, Move, batched
+from dgtd_learners.aliases import Action
+from dgtd_learners.collection.vectors import CopiesStepper, Move, batched
 from dgtd_learners.environments.signals import as_reward
+from dgtd_learners.environments.supersuit import ABSENT
 
 
 class SB3Stepper(CopiesStepper):
-    """An SB3 VecEnv. A `VecNormalize` in it gives raw rewards, and its statistics stand still."""
-
-    @contextmanager
-    def _frozen_statistics(self) -> Iterator[None]:
-        from stable_baselines3.common.vec_env import unwrap_vec_normalize
-
-        normalizer = unwrap_vec_normalize(self._env)
-        if normalizer is None:
-            yield
-            return
-        before = normalizer.training, normalizer.norm_reward
-        normalizer.training = normalizer.norm_reward = False
-        try:
-            yield
-        finally:
-            normalizer.training, normalizer.norm_reward = before
-
-    def draw(self, steps: int) -> Experience:
-        """The next steps."""
-        with self._frozen_statistics():
-            return super().draw(steps)
-
-    def start_states(self, count: int) -> tuple[Floats, Floats | None]:
-        """Codes of at least `count` start states."""
-        with self._frozen_statistics():
-            return super().start_states(count)
+    """An SB3 VecEnv, which resets a copy within the step that ends its episode."""
 
     def _reset(self, seed: int | None) -> None:
         if seed is not None:
             self._env.seed(seed)
         self._see(self._env.reset(), list(self._env.unwrapped.reset_infos))
-        self._starts += self._states
+        present = zip(self._states, self._infos, strict=True)
+        self._starts += [state for state, info in present if not info.get(ABSENT)]
         self._idle = [False] * self._env.num_envs
 
     def _step(self, actions: list[Action]) -> dict[int, Move]:
@@ -59,7 +32,7 @@ class SB3Stepper(CopiesStepper):
             flags = False, False
             if over[copy]:
                 if not self._infos[copy].get(ABSENT):
-                    self._starts.append(following)
+                    self._start(copy)
                 following = self._encode(infos[copy]["terminal_observation"])
                 cut_short = bool(infos[copy].get("TimeLimit.truncated"))
                 flags = not cut_short, cut_short

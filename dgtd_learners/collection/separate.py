@@ -6,10 +6,11 @@ import numpy as np
 
 from dgtd_learners.aliases import AgentID, Content, Floats
 from dgtd_learners.collection.experience import Experience, Source
-from dgtd_learners.environments.describe import Environment, OneEnv, describe
+from dgtd_learners.environments.describe import OneEnv, describe
+from dgtd_learners.environments.environment import Environment
 from dgtd_learners.fingerprint import fingerprint
 from dgtd_learners.networks.ranks import Ranks
-from dgtd_learners.policies.actors import PolicyLike, normalised
+from dgtd_learners.policies.actors import PolicyLike, as_policy, is_table
 
 _PER_AGENT = ("states", "next_states", "terminated", "truncated", "ratios", "limits", "cut")
 
@@ -46,7 +47,8 @@ def local_policies(
 ) -> list[PolicyLike]:
     """What runs in each local simulator: the agent's own policy, or in a team's env everyone's."""
     if not isinstance(given, Mapping):
-        return [normalised(given)] * len(local)
+        # A saved model is loaded once. A table may be a whole team's.
+        return [given if given is None or is_table(given) else as_policy(role, given)] * len(local)
     if whole_team:
         return [given] * len(local)
     if set(given) not in (set(agents), set(range(len(agents)))):

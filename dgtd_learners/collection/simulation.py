@@ -1,8 +1,7 @@
 """The envs and policies of a run, checked against each other."""
 
 from contextlib import ExitStack
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,13 +15,19 @@ from dgtd_learners.collection.steppers import STEPPERS
 from dgtd_learners.collection.stepping import Encoder
 from dgtd_learners.environments import identity
 from dgtd_learners.environments.describe import EnvLike, describe
+from dgtd_learners.environments.models import is_markov
 from dgtd_learners.environments.team_policy import TeamPolicy, team_policies
-from dgtd_learners.environments.wrapping import borrow
+from dgtd_learners.environments.wrapping import borrowed, scales_rewards
+from dgtd_learners.features.choose import FeaturesLike
 from dgtd_learners.fingerprint import fingerprint
 from dgtd_learners.networks.ranks import Ranks
 from dgtd_learners.policies.actors import PolicyLike
 from dgtd_learners.policies.base import Actor
-from dgtd_learners.solutions.exact import has_model
+
+_SCALED_REWARDS = (
+    "the env's NormalizeReward scales its rewards, so the value is not in the task's own units. "
+    "For those, pass the env without that wrapper."
+)
 
 
 @dataclass(frozen=True)
@@ -31,7 +36,7 @@ class Setup:
 
     policy: PolicyLike = None
     behavior: PolicyLike = None
-    features: Any = None
+    features: FeaturesLike = None
     sampling: str = "shared"
     deterministic: bool = False
     seed: int = 0
@@ -47,7 +52,6 @@ class Simulation:
         checks.one_of("deterministic", setup.deterministic, (False, True))
         self._setup, self._ranks, self._undo = setup, ranks, ExitStack()
         self.available: int | None = None
-        self.notes: list[str] = []  # doubts about the env or the policies, for the warnings
         self.separate = isinstance(env, list | tuple)
         if isinstance(env, list | tuple):
             self.agents, self._environments = local_simulators(env, ranks, setup.observations)
@@ -61,6 +65,8 @@ class Simulation:
             given, self._environments = [env], [describe(env, setup.observations)]
             self.agents, policies = self._environments[0].agents, [(setup.policy, setup.behavior)]
             self.local = ranks.own_agents(len(self.agents))
+        self.notes: list[str] = []  # doubts about the env or the policies, added to as they arise
+        self._environments = [replace(each, notes=self.notes) for each in self._environments]
         for source, each in zip(given, self._environments, strict=True):
             if isinstance(source, str):
                 self._undo.callback(each.env.close)
@@ -82,7 +88,13 @@ class Simulation:
             team_policies(each, policy, behavior, setup.deterministic)
             for each, (policy, behavior) in zip(self._environments, policies, strict=True)
         ]
-        tabular = not any(team and team.has_functions for team in self.team_policies[0])
+        remembers = any(team and team.has_memory for pair in self.team_policies for team in pair)
+        # The state is known to be an integer that holds all that the future depends on.
+        plain = environment.layout.is_index and not remembers
+        self.markov = all(
+            self._of_all([plain and is_markov(each.env) for each in self._environments])
+        )
+        tabular = all(team is None or team.tabulable for team in self.team_policies[0])
         self.compiled = bool(
             not self.separate and environment.inside and environment.inside.pure and tabular
         )
@@ -120,13 +132,6 @@ class Simulation:
             "deterministic": self._setup.deterministic,
         }
 
-    @property
-    def markov(self) -> bool:
-        """Whether the state is known to be an integer that holds all that the future depends on."""
-        return (
-            not self.separate and has_model(self.environment) and self.environment.layout.is_index
-        )
-
     def close(self) -> None:
         """Leave the user's env and models as they were found, and close an env that we made."""
         self._undo.close()
@@ -135,13 +140,14 @@ class Simulation:
         """The source of steps, for a run that has already taken `done` of them."""
         # A run that resumes at a new episode must not replay the random numbers of its start.
         seeds = np.random.SeedSequence([self._setup.seed, done])
+        in_use: set[int] = set()
         if self.separate:
             own = seeds.spawn(len(self.agents))[self.local.start : self.local.stop]
-            steppers = [self._stepper(i, encode, seed) for i, seed in enumerate(own)]
+            steppers = [self._stepper(i, encode, seed, in_use) for i, seed in enumerate(own)]
             return SeparateSources(steppers, len(self.agents), self._weighted)
         (seed,) = seeds.spawn(1)
         if not self.compiled:
-            return self._stepper(0, encode, seed)
+            return self._stepper(0, encode, seed, in_use)
         assert self.environment.inside is not None
         target, behavior = self.team_policies[0]
         rng, setup = np.random.default_rng(seed), self._setup
@@ -151,15 +157,22 @@ class Simulation:
         finite.follow(target.tables(), behavior.tables() if behavior else None)
         return finite
 
-    def _stepper(self, index: int, encode: Encoder, seed: np.random.SeedSequence) -> Source:
+    def _stepper(
+        self, index: int, encode: Encoder, seed: np.random.SeedSequence, in_use: set[int]
+    ) -> Source:
         environment, rng = self._environments[index], np.random.default_rng(seed)
         stepper, (target, behavior) = STEPPERS[environment.kind], self.team_policies[index]
-        borrow(environment.env, self._undo)
+        self._undo.enter_context(borrowed(environment.env))
+        if scales_rewards(environment.env):
+            environment.notes.append(_SCALED_REWARDS)
 
         def actors(team: TeamPolicy) -> dict[AgentID, Actor]:
             if not stepper.has_copies:
-                return team.actors()
-            return {copy: team.actors()[environment.agents[0]] for copy in range(self.copies)}
+                return team.actors(0, in_use)
+            return {
+                copy: team.actors(copy, in_use)[environment.agents[0]]
+                for copy in range(self.copies)
+            }
 
         acting = Acting(actors(target), actors(behavior) if behavior else None, rng)
         rewarded = environment.agents

@@ -1,14 +1,14 @@
 """Experience from a Gymnasium env."""
 
 from dgtd_learners.collection.stepping import Stepper
-from dgtd_learners.environments.signals import as_reward
+from dgtd_learners.environments import signals
 
 
 class GymStepper(Stepper):
     """A Gymnasium env. A cheap one takes microseconds a step, so this loop is kept lean."""
 
     def _reset(self, seed: int | None) -> None:
-        observation, info = self._env.reset(seed=seed)
+        observation, info = signals.reset(self._env, seed)
         self._now = observation, info, self._encode(observation)
         self._starts.append(self._now[-1])
 
@@ -19,9 +19,13 @@ class GymStepper(Stepper):
         mask_of = self._environment.mask_of
         for _ in range(steps):
             action, ratio = choose(agent, observation, mask_of(observation, info))
-            observation, reward, terminated, truncated, info = step(action)
+            result = step(action)
+            try:
+                observation, reward, terminated, truncated, info = result
+            except ValueError:
+                raise signals.wrong_step(result) from None
             if type(reward) is not float:
-                reward = as_reward(reward)
+                reward = signals.as_reward(reward)
             before, state = state, encode(observation)
             draws = acting.take_draws() if acting.draws else ()
             left -= 1

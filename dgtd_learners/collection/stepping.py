@@ -11,8 +11,8 @@ from dgtd_learners.aliases import AgentID, Floats, Observation
 from dgtd_learners.collection.acting import Acting
 from dgtd_learners.collection.experience import Experience, Source
 from dgtd_learners.collection.noise import NoiseColumns
-from dgtd_learners.environments.describe import Environment
-from dgtd_learners.environments.wrapping import can_restart
+from dgtd_learners.environments.environment import Environment
+from dgtd_learners.environments.wrapping import can_restart, generator_states
 
 Encoder: TypeAlias = Callable[[Observation], ArrayLike]
 
@@ -110,10 +110,6 @@ class Stepper(Source):
     def _end(self) -> None:
         self._ready = self._running = False
 
-    def _generator_state(self) -> object:
-        rng = getattr(self._env.unwrapped, "np_random", None)
-        return rng.bit_generator.state if isinstance(rng, np.random.Generator) else None
-
     def start_states(self, count: int) -> tuple[Floats, Floats | None]:
         """Codes of the states that `count` resets give, or of fewer if resets are not random."""
         known = self._environment.known_start
@@ -123,7 +119,7 @@ class Stepper(Source):
         count, generators = count if can_restart(self._env) else 1, []
         while len(self._starts) < min(count, _ALIKE_STARTS):
             self._restart()
-            generators.append(self._generator_state())
+            generators.append(generator_states(self._env))
         first = as_rows(self._starts)
         if (first != first[0]).any() or generators[:1] != generators[-1:]:
             while len(self._starts) < count:

@@ -14,8 +14,7 @@ from dgtd_learners.aliases import Action, Observation
 from dgtd_learners.collection.generations import Generations
 from dgtd_learners.collection.stepping import Stepper
 from dgtd_learners.environments.signals import as_reward
-
-ABSENT = "absent"  # in an info: this is a filler step, for an agent that has left
+from dgtd_learners.environments.supersuit import ABSENT
 
 
 def batched(space: spaces.Space, items: Sequence[Observation]) -> Observation:
@@ -29,6 +28,13 @@ def unbatched(space: spaces.Space, batch: Observation, count: int) -> list[Obser
     if isinstance(batch, np.ndarray):  # building the batch's space takes longer than a step
         return list(batch)
     return list(iterate(batch_space(space, count), batch))
+
+
+def entry(batch: Observation, index: int) -> Observation:
+    """One row of an info's value, which may be a dict of arrays with Gymnasium's `_key` flags."""
+    if isinstance(batch, Mapping):
+        return {key: entry(part, index) for key, part in batch.items() if key[:1] != "_"}
+    return batch[index]
 
 
 class Move(NamedTuple):
@@ -73,33 +79,35 @@ class CopiesStepper(Stepper):
 
     def _advance(self, steps: int) -> None:
         acting, before, notes = self._acting, self._states, {}
-        masks = self._environment.masks_of(self._observations, self._infos)
+        masks = self._environment.masks_of(self._actors, self._observations, self._infos)
         for copy, (observation, mask) in enumerate(zip(self._observations, masks, strict=True)):
             if not self._idle[copy]:
-                self._actions[copy], ratio = acting.choose(copy, observation, mask)
+                legal = None if self._infos[copy].get(ABSENT) else mask
+                self._actions[copy], ratio = acting.choose(copy, observation, legal)
                 notes[copy] = ratio, copy, acting.take_draws()
         moves = self._step(self._actions)
-        ended = [copy for copy, move in moves.items() if move.terminated or move.truncated]
-        limits, cut = self._count(list(moves), ended)
+        limits, cut = self._count(moves)
         for copy, (following, reward, terminated, truncated) in moves.items():
             flags = terminated, truncated or copy in cut, copy in cut
             self._rows.append((before[copy], following, reward, *flags, limits[copy], *notes[copy]))
-        for copy in ended:
-            self._episodes[copy] += 1
-            acting.start([copy], self._action_seed(copy + 1, self._episodes[copy]))
 
-    def _count(self, stepped: list[int], ended: list[int]) -> tuple[list[int], set[int]]:
-        """The limit of each copy's step, and the copies that are cut with it."""
+    def _start(self, copy: int) -> None:
+        """`copy` has just started an episode by itself."""
+        self._starts.append(self._states[copy])
+        self._episodes[copy] += 1
+        self._acting.start([copy], self._action_seed(copy + 1, self._episodes[copy]))
+
+    def _count(self, moves: Mapping[int, Move]) -> tuple[dict[int, int], set[int]]:
+        """The limit of each move, and the copies that are cut with it."""
         generations = self._generations
         if generations is None:
-            return [0] * len(self._actors), set()
-        limits, over = list(generations.limits), set(ended)
-        cut = {copy for copy in stepped if generations.step(copy, copy in over)}
-        for copy in ended:
-            generations.start(copy)
+            return dict.fromkeys(moves, 0), set()
+        limits = {copy: generations.limit_for(copy) for copy in moves}
+        ended = {copy for copy, move in moves.items() if move.terminated or move.truncated}
+        cut = {copy for copy in moves if generations.step(copy, copy in ended)}
         if generations.over:
             self._end()
-            return limits, set(stepped) - over
+            return limits, moves.keys() - ended
         return limits, cut
 
 
@@ -114,7 +122,7 @@ class VectorStepper(CopiesStepper):
         for key in ("action_mask", "final_obs"):
             if key in infos:
                 for copy in np.flatnonzero(infos.get(f"_{key}", [True] * len(each))):
-                    each[copy][key] = infos[key][copy]
+                    each[copy][key] = entry(infos[key], int(copy))
         return each
 
     def _reset(self, seed: int | None) -> None:
@@ -134,10 +142,10 @@ class VectorStepper(CopiesStepper):
         over, moves = np.logical_or(terminated, truncated), {}
         for copy, following in enumerate(self._states):
             if self._idle[copy]:  # a false step from the last state to a start state
-                self._starts.append(following)
+                self._start(copy)
                 continue
             if over[copy] and self._mode == AutoresetMode.SAME_STEP:
-                self._starts.append(following)
+                self._start(copy)
                 following = self._encode(self._infos[copy]["final_obs"])
             flags = bool(terminated[copy]), bool(truncated[copy])
             moves[copy] = Move(following, as_reward(rewards[copy]), *flags)
@@ -147,5 +155,6 @@ class VectorStepper(CopiesStepper):
             observations, fresh = self._env.reset(options={"reset_mask": over})
             both = zip(over, self._by_copy(fresh), self._infos, strict=True)
             self._see(observations, [new if ended else old for ended, new, old in both])
-            self._starts += [self._states[copy] for copy in np.flatnonzero(over)]
+            for copy in np.flatnonzero(over).tolist():
+                self._start(copy)
         return moves

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from dgtd_learners.environments.describe import Environment
+from dgtd_learners.environments.environment import Environment
 from dgtd_learners.environments.team_policy import TeamPolicy
+from dgtd_learners.environments.tuples import TupleTeam
+from dgtd_learners.environments.wrapping import Layer
 from dgtd_learners.features.maps import FeatureMap, Features
 from dgtd_learners.fingerprint import fingerprint
-from dgtd_learners.policies.base import Policy
+from dgtd_learners.policies.sb3 import SB3Policy
 
 _NOT_THE_PROBLEM = {"render_mode", "seed", "state", "training"}
 
@@ -29,10 +31,11 @@ def of_environment(environment: Environment) -> str:
         mdp = env.mdp
         parts += [mdp.transitions, mdp.rewards, mdp.ends, mdp.initial, mdp.strides, env.policies]
         parts += [environment.inside.view, environment.inside.max_cycles]
-    layer = environment.env
+    layer: Layer = environment.env
+    has_specs = environment.kind in ("gym", "vector") or isinstance(layer, TupleTeam)
     while layer is not None:
         members = getattr(layer, "__dict__", {})
-        spec = getattr(layer, "spec", None) if environment.kind in ("gym", "vector") else None
+        spec = getattr(layer, "spec", None) if has_specs else None
         parts += [type(layer).__name__, _plain(_arguments(type(layer), members))]
         parts += [_plain(getattr(spec, name, None)) for name in ("kwargs", "max_episode_steps")]
         inner = [members[name] for name in ("env", "venv", "aec_env") if name in members]
@@ -41,7 +44,7 @@ def of_environment(environment: Environment) -> str:
     return fingerprint(parts)
 
 
-def _arguments(kind: Any, members: dict[str, Any]) -> dict[str, Any]:
+def _arguments(kind: type[Layer], members: dict[str, Any]) -> dict[str, Any]:
     """The constructor's arguments that an env kept. Its other attributes change as it steps."""
     if "_ezpickle_kwargs" in members:
         return members["_ezpickle_kwargs"]
@@ -54,19 +57,24 @@ def of_team(team: TeamPolicy | None) -> str | None:
     if team is None:
         return None
     distinct = {id(policy): policy for policy in team.policies.values()}
-    digests = {key: of_value(policy) for key, policy in distinct.items()}
+    digests = {
+        key: of_value(
+            policy.parameters_in(team.environment.env) if isinstance(policy, SB3Policy) else policy
+        )
+        for key, policy in distinct.items()
+    }
     return fingerprint({str(agent): digests[id(policy)] for agent, policy in team.policies.items()})
 
 
-def of_value(value: Any) -> str:
+def of_value(value: object) -> str:
     """A digest of a policy, of features or of an option."""
     return fingerprint(_plain(value))
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any) -> object:  # noqa: ANN401  # whatever a user or an env may hold
     value = getattr(value, "policy", value) if callable(value) else value
-    if isinstance(value, Policy):
-        return value.parameters()
+    if hasattr(type(value), "actor_for"):
+        return _plain(value.parameters())
     if isinstance(value, FeatureMap):
         return value.to_content()
     if isinstance(value, Mapping):

@@ -1,6 +1,9 @@
 """Finding the finite model inside an env, and knowing when it tells the whole truth."""
 
-from typing import Any, NamedTuple
+import copy
+from collections.abc import Callable
+from itertools import islice
+from typing import NamedTuple
 
 import gymnasium
 from gymnasium import wrappers
@@ -8,8 +11,26 @@ from pettingzoo import ParallelEnv
 
 from dgtd_envs import FiniteMDPEnv
 from dgtd_envs.views import SeatEnv, TeamEnv
+from dgtd_learners.environments.wrapping import Layer, layers
+from dgtd_learners.fingerprint import fingerprint
+from dgtd_learners.policies.sb3_files import is_sb3
 
 _HARMLESS_OVERRIDES = {"__init__", "__repr__", "__str__", "render", "close"}
+_ADDED_BY_MAKE = (wrappers.OrderEnforcing, wrappers.PassiveEnvChecker, wrappers.TimeLimit)
+# Wrappers that only record, check, convert or limit the time, by library.
+_HARMLESS = {
+    "gymnasium": {
+        *("Wrapper", "OrderEnforcing", "PassiveEnvChecker", "TimeLimit", "DictInfoToList"),
+        *("RecordEpisodeStatistics", "RecordVideo", "RenderCollection", "HumanRendering"),
+    },
+    "pettingzoo": {
+        *("BaseWrapper", "BaseParallelWrapper", "OrderEnforcingWrapper", "CaptureStdoutWrapper"),
+        *("AssertOutOfBoundsWrapper", "aec_to_parallel_wrapper", "parallel_to_aec_wrapper"),
+    },
+    "stable_baselines3": {"Monitor", "VecMonitor", "VecCheckNan", "VecVideoRecorder"},
+    "minari": {"DataCollector"},
+    "dgtd_wrappers": {"TransitionRecorder"},
+}
 
 
 class Inside(NamedTuple):
@@ -21,36 +42,49 @@ class Inside(NamedTuple):
     max_cycles: int | None
 
 
-def unaltered(env: Any, base: type) -> bool:
+def unaltered(env: object, base: type) -> bool:
     """Whether `env` is a `base` whose behaviour no subclass or attribute has replaced."""
     if not isinstance(env, base):
         return False
     added = [vars(cls) for cls in type(env).__mro__ if cls not in base.__mro__]
     return not any(
-        callable(getattr(base, name, None)) or isinstance(value, property)
+        callable(getattr(base, name, None)) or isinstance(value, property) or name == "action_masks"
         for members in (vars(env), *added)
         for name, value in members.items()
         if name not in _HARMLESS_OVERRIDES and not name.startswith("__")
     ) and not any("__getattribute__" in members for members in added)
 
 
-def peel(env: gymnasium.Env) -> tuple[gymnasium.Env, int | None]:
-    """The env under the wrappers that `gym.make` adds, and their time limit."""
+def _peel(env: Layer, is_passive: Callable[[Layer], bool]) -> tuple[Layer, int | None]:
     limits = []
-    passive = (wrappers.OrderEnforcing, wrappers.PassiveEnvChecker, wrappers.TimeLimit)
-    while any(unaltered(env, kind) for kind in passive):
+    while is_passive(env):
         if isinstance(env, wrappers.TimeLimit):
-            limits.append(env._max_episode_steps)
-        env = env.env  # type: ignore[attr-defined]
+            limits.append(env._max_episode_steps)  # noqa: SLF001  # a spec may be missing
+        env = next(islice(layers(env), 1, None))
     return env, min(limits, default=None)
 
 
-def finite_inside(env: Any) -> Inside | None:
+def _is_harmless(layer: Layer) -> bool:
+    return any(
+        kind.__name__ in _HARMLESS.get(kind.__module__.partition(".")[0], ())
+        and unaltered(layer, kind)
+        for kind in type(layer).__mro__
+    )
+
+
+def bare(env: Layer) -> tuple[Layer, int | None]:
+    """The env under all wrappers that only record or check, and their time limit."""
+    return _peel(env, _is_harmless)
+
+
+def finite_inside(env: object) -> Inside | None:
     """The finite env that a ParallelEnv or a Gymnasium env rests on, if there is one."""
     view: str | int = "agents"
     pure, limit = True, None
     if isinstance(env, gymnasium.Env):
-        outer, limit = peel(env)
+        outer, limit = _peel(
+            env, lambda each: any(unaltered(each, kind) for kind in _ADDED_BY_MAKE)
+        )
         core = env.unwrapped
         if isinstance(core, TeamEnv):
             view, pure = "team", unaltered(outer, TeamEnv)
@@ -67,7 +101,63 @@ def finite_inside(env: Any) -> Inside | None:
     return Inside(finite, view, pure and unaltered(env, FiniteMDPEnv), limit)
 
 
-def is_toy_text(env: Any) -> bool:
-    """Whether `env` rests on one of Gymnasium's tabular models, or one laid out like them."""
-    core = getattr(env, "unwrapped", None)
-    return isinstance(getattr(core, "P", None), dict) and hasattr(core, "initial_state_distrib")
+class Model(NamedTuple):
+    """An env that does just what its tables say: one of ours, or a toy-text env."""
+
+    env: Layer
+    time_limit: int | None
+
+
+def known_model(env: Layer) -> Model | None:
+    """The model of a ParallelEnv or a Gymnasium env, unless something may depart from it."""
+    core, limit = bare(env)
+    if _steps_by_table(core):
+        return Model(core, limit)
+    if unaltered(core, TeamEnv) or (unaltered(core, SeatEnv) and core.others_keep_fixed_policies):
+        core = bare(core.parallel_env)[0]
+    if not unaltered(core, FiniteMDPEnv):
+        return None
+    return Model(core, min(filter(None, (limit, core.max_cycles)), default=None))
+
+
+def _steps_by_table(env: Layer) -> bool:
+    """Whether `env` is one of Gymnasium's tabular models, or one laid out like them."""
+    members = getattr(env, "__dict__", {})
+    if not (isinstance(env, gymnasium.Env) and env.unwrapped is env):
+        return False
+    if not (isinstance(getattr(env, "P", None), dict) and hasattr(env, "initial_state_distrib")):
+        return False
+    # The class that holds a table may step by it; one further down may not.
+    for method in ("step", "reset"):
+        if method in members or sum(method in vars(kind) for kind in type(env).__mro__) > 2:
+            return False
+    if hasattr(env, "action_masks"):
+        return False
+    return type(env).__module__.startswith("gymnasium.") or not _has_own_masks(env)
+
+
+def is_taxi(env: object) -> bool:
+    """Whether `env` is Gymnasium's Taxi, unwrapped."""
+    return any(kind.__module__ == "gymnasium.envs.toy_text.taxi" for kind in type(env).__mro__)
+
+
+def _has_own_masks(env: gymnasium.Env) -> bool:
+    return not is_taxi(env) and "action_mask" in copy.deepcopy(env).reset(seed=0)[1]
+
+
+def is_markov(env: Layer) -> bool:
+    """Whether the observation is known to hold all that the future depends on, in every copy."""
+    outer = bare(env)[0]
+    plain_vector = isinstance(outer, gymnasium.vector.SyncVectorEnv) or is_sb3(
+        outer, "vec_env", "DummyVecEnv"
+    )
+    models = [known_model(each) for each in (outer.envs if plain_vector else [env])]
+    if not all(model and not getattr(model.env, "fickle_passenger", False) for model in models):
+        return False
+    return len(models) == 1 or len({_digest(model.env) for model in models if model}) == 1
+
+
+def _digest(env: Layer) -> str:
+    if not isinstance(env, FiniteMDPEnv):
+        return repr(env.P)
+    return fingerprint([env.mdp.transitions, env.mdp.rewards, env.mdp.ends, env.policies])

@@ -1,28 +1,155 @@
 """The layers of a wrapped env, and the settings in them that a run changes for a while."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack
+import copy
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeAlias
+
+import gymnasium
+import numpy as np
+
+from dgtd_learners.environments.supersuit import Mended, is_supersuit
+from dgtd_learners.policies.sb3_files import is_sb3
+
+Layer: TypeAlias = Any  # an env or a wrapper of any library
 
 _INNER = ("env", "venv", "aec_env", "parallel_env", "par_env")
 
 
-def layers(env: object) -> Iterator[object]:
+def layers(env: Layer) -> Iterator[Layer]:
     """`env` and all that it wraps in this process, from the outside in."""
     yield env
     members = getattr(env, "__dict__", {})
     copies = members["envs"] if isinstance(members.get("envs"), list) else []
     for inner in [members[name] for name in _INNER if name in members][:1] or copies:
-        yield from layers(inner)
+        if inner is not env:
+            yield from layers(inner)
 
 
-def can_restart(env: object) -> bool:
-    """Whether a reset starts afresh at any time. Under `EpisodicLifeEnv` the game goes on."""
-    return not any(type(layer).__name__ == "EpisodicLifeEnv" for layer in layers(env))
+def is_remote(env: Layer) -> bool:
+    """Whether `env` is a vector env whose copies live in other processes."""
+    known = isinstance(env, gymnasium.vector.AsyncVectorEnv)
+    return known or is_sb3(env, "vec_env", "SubprocVecEnv")
 
 
-def borrow(env: object, undo: ExitStack) -> None:
-    """Allow early resets until `undo` closes."""
+def ask_each(vector: Layer, method: str, *arguments: object) -> list:
+    """What a method gives in each copy of a Gymnasium or SB3 vector env."""
+    call = vector.env_method if hasattr(vector, "env_method") else vector.call
+    return list(call(method, *arguments))
+
+
+def _all_have(remote: Layer, name: str) -> bool:
+    return all(ask_each(remote, "has_wrapper_attr", name))
+
+
+def _call_each(methods: list) -> list:
+    return [method and method() for method in methods]
+
+
+def mask_method(env: Layer) -> Callable[[], Any] | None:
+    """The outermost `action_masks`, as sb3-contrib has it. In a vector env, each copy's."""
     for layer in layers(env):
-        if not getattr(layer, "__dict__", {}).get("allow_early_resets", True):
-            undo.callback(vars(layer).update, allow_early_resets=False, needs_reset=True)
-            vars(layer).update(allow_early_resets=True)
+        members = getattr(layer, "__dict__", {})
+        if callable(members.get("action_masks", getattr(type(layer), "action_masks", None))):
+            return layer.action_masks
+        if is_remote(layer):
+            there = _all_have(layer, "action_masks")
+            return partial(ask_each, layer, "action_masks") if there else None
+        if isinstance(members.get("envs"), list):
+            methods = [mask_method(each) for each in layer.envs]
+            return partial(_call_each, methods) if any(methods) else None
+        if getattr(type(layer), "masks_in_infos", False):  # an adapter that asks for itself
+            break
+    return None
+
+
+def can_restart(env: Layer) -> bool:
+    """Whether a reset starts afresh at any time. Under `EpisodicLifeEnv` the game goes on."""
+    return not any(
+        _all_have(layer, "was_real_done") if is_remote(layer) else "was_real_done" in vars(layer)
+        for layer in layers(env)
+        if hasattr(layer, "__dict__")
+    )
+
+
+def generator_states(env: Layer) -> list[Mapping]:
+    """Where each random generator in the env's layers stands."""
+    held = [each for layer in layers(env) for each in getattr(layer, "__dict__", {}).values()]
+    return [each.bit_generator.state for each in held if isinstance(each, np.random.Generator)]
+
+
+def scales_rewards(env: Layer) -> bool:
+    """Whether one of Gymnasium's `NormalizeReward` wrappers has learned a scale."""
+    found = []
+    for layer in layers(env):
+        if is_remote(layer) and _all_have(layer, "return_rms"):
+            found += ask_each(layer, "get_wrapper_attr", "return_rms")
+        elif "return_rms" in getattr(layer, "__dict__", {}):
+            found.append(layer.return_rms)
+    return any(statistics.count >= 1 for statistics in found)
+
+
+@contextmanager
+def borrowed(env: Layer) -> Iterator[None]:
+    """Meanwhile statistics stand still, `VecNormalize` leaves rewards raw, and resets are free."""
+    with ExitStack() as undo:
+
+        def change(layer: Layer, **settings: object) -> None:
+            for name, value in settings.items():
+                undo.callback(setattr, layer, name, getattr(layer, name))
+                setattr(layer, name, value)
+
+        for layer in list(layers(env)):
+            members = getattr(layer, "__dict__", {})
+            if is_remote(layer):
+                _borrow_remote(layer, undo)
+            if is_sb3(layer, "vec_env", "VecNormalize"):
+                change(layer, training=False, norm_reward=False)
+            from_sb3 = is_sb3(layer, "vec_env", "VecEnvWrapper") and not is_supersuit(layer)
+            if from_sb3 and is_supersuit(layer.venv):
+                change(layer, venv=Mended(layer.venv))
+            if hasattr(type(layer), "update_running_mean"):
+                change(layer, update_running_mean=False)
+                for name in members.keys() & {"discounted_reward", "accumulated_reward"}:
+                    change(layer, **{name: copy.copy(members[name])})
+            if not members.get("allow_early_resets", True):
+                change(layer, allow_early_resets=True)
+                undo.callback(setattr, layer, "needs_reset", True)
+        yield
+
+
+@dataclass
+class _Still:
+    """Running statistics that no longer run."""
+
+    mean: np.ndarray
+    var: np.ndarray
+    count: float
+
+    def update(self, batch: np.ndarray) -> None:
+        """Ignore the batch."""
+
+
+def _borrow_remote(vector: Layer, undo: ExitStack) -> None:
+    # From here a name reaches only its outermost holder, and both of Gymnasium's normalisers have
+    # `update_running_mean`. Their statistics have different names.
+    for name in ("obs_rms", "return_rms"):
+        if _all_have(vector, name):
+            before = ask_each(vector, "get_wrapper_attr", name)
+            undo.callback(_set_each, vector, name, before)
+            _set_each(vector, name, [_Still(each.mean, each.var, each.count) for each in before])
+    name = "allow_early_resets"
+    if _all_have(vector, name) and not all(before := ask_each(vector, "get_wrapper_attr", name)):
+        undo.callback(_set_each, vector, name, before)
+        undo.callback(_set_each, vector, "needs_reset", [True] * len(before))
+        _set_each(vector, name, [True] * len(before))
+
+
+def _set_each(vector: Layer, name: str, values: list) -> None:
+    if isinstance(vector, gymnasium.vector.VectorEnv):
+        vector.set_attr(name, values)  # type: ignore[attr-defined]
+        return
+    for index, value in enumerate(values):
+        vector.env_method("set_wrapper_attr", name, value, indices=index)

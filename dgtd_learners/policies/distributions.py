@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import accumulate
 from typing import Any, TypeAlias
 
@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
 from dgtd_learners.aliases import Action, Floats
+from dgtd_learners.policies.masks import Mask, flat_mask, part_sizes
 
-Mask: TypeAlias = ArrayLike  # flags for the legal actions; for several parts, also a tuple of these
 Outcome: TypeAlias = Any  # the luck of a draw, in a form that only its distribution reads
 
 _INSIDE_TANH = 1 - 1e-7
@@ -35,11 +35,11 @@ class Distribution(ABC):
         return ()
 
     @abstractmethod
-    def mode(self) -> Any:
+    def mode(self) -> Action:
         """The deterministic action."""
 
     @abstractmethod
-    def likelihood(self, action: Any) -> float:
+    def likelihood(self, action: Action) -> float:
         """The probability or density of `action`."""
 
     @abstractmethod
@@ -54,14 +54,15 @@ class Choice(Distribution):
         self.chances, self.start = chances, start
         self._running = list(accumulate(chances))
 
-    def masked(self, mask: Any) -> "Choice":
+    def masked(self, mask: Mask) -> "Choice":
         """The same, given that the action is one that `mask` allows."""
         if np.size(mask) != len(self.chances):
             raise ValueError(f"the action mask {mask} must have {len(self.chances)} flags")
         allowed = np.where(mask, self.chances, 0.0)
         if not allowed.any():
+            shown = np.asarray(mask, int)
             raise ValueError(
-                f"the policy has no probability on any action that the mask {mask} allows"
+                f"the policy has no probability on any action that the mask {shown} allows"
             )
         return Choice((allowed / allowed.sum()).tolist(), self.start)
 
@@ -76,22 +77,24 @@ class Choice(Distribution):
         values[outcome] += 1
         return values
 
-    def mode(self) -> Any:
+    def mode(self) -> Action:
         """The most likely action."""
         return self.start + int(np.argmax(self.chances))
 
-    def likelihood(self, action: Any) -> float:
+    def likelihood(self, action: Action) -> float:
         """The probability of `action`."""
-        return self.chances[int(action) - self.start]
+        index = int(action) - self.start
+        return self.chances[index] if 0 <= index < len(self.chances) else 0.0
 
     def covers(self, target: Distribution) -> bool:
         """Whether this can take every action that `target` takes."""
         if isinstance(target, Choice):
-            return all(b > 0 or p == 0 for b, p in zip(self.chances, target.chances, strict=True))
+            chances = enumerate(target.chances, target.start)
+            return all(p == 0 or self.likelihood(action) > 0 for action, p in chances)
         return self.likelihood(target.mode()) > 0
 
 
-def softmax(logits: NDArray[np.float64], mask: Any = None, start: int = 0) -> Choice:
+def softmax(logits: NDArray[np.float64], mask: Mask | None = None, start: int = 0) -> Choice:
     """The softmax over the actions that `mask` allows."""
     # Masking comes first, so that unlikely legal actions do not underflow.
     if mask is not None and np.any(mask) and np.size(mask) == len(logits):
@@ -101,9 +104,23 @@ def softmax(logits: NDArray[np.float64], mask: Any = None, start: int = 0) -> Ch
     return choice if mask is None else choice.masked(mask)
 
 
-def flat_mask(mask: Any) -> NDArray[np.bool_]:
-    """A new array of a mask's flags, with those of several parts end to end."""
-    return np.hstack(mask if isinstance(mask, tuple | list) else [np.ravel(mask)]).astype(bool)
+def from_parts(
+    values: NDArray,
+    space: spaces.Space,
+    mask: Mask | None,
+    choice: Callable[[NDArray, Mask | None, int], Choice],
+) -> Distribution:
+    """`choice(values, mask, start)` for each part of a discrete space, from all end to end."""
+    if isinstance(space, spaces.Discrete):
+        return choice(values, mask, int(space.start))
+    sizes = part_sizes(space)
+    starts = np.broadcast_to(np.ravel(getattr(space, "start", 0)), len(sizes)).tolist()
+    places = [slice(end - size, end) for end, size in zip(accumulate(sizes), sizes, strict=True)]
+    parts = [
+        choice(values[place], None if mask is None else mask[place], start)
+        for place, start in zip(places, starts, strict=True)
+    ]
+    return Choices(parts, space)
 
 
 class Choices(Distribution):
@@ -112,7 +129,7 @@ class Choices(Distribution):
     def __init__(self, parts: Sequence[Any], space: spaces.Space) -> None:
         self.parts, self.space = parts, space
 
-    def masked(self, mask: Any) -> "Choices":
+    def masked(self, mask: Mask) -> "Choices":
         """The same under a mask: one per part, or all of them end to end."""
         if mask is None:
             return self
@@ -133,11 +150,11 @@ class Choices(Distribution):
         parts = zip(self.parts, outcome, part_sizes(self.space), strict=True)
         return [value for part, own, size in parts for value in part.noise(own) or [0.0] * size]
 
-    def mode(self) -> Any:
+    def mode(self) -> Action:
         """Each part's most likely action."""
         return self._action([part.mode() for part in self.parts])
 
-    def likelihood(self, action: Any) -> float:
+    def likelihood(self, action: Action) -> float:
         """The probability of `action`."""
         pairs = zip(self.parts, np.ravel(action), strict=True)
         return float(np.prod([part.likelihood(value) for part, value in pairs]))
@@ -156,7 +173,9 @@ class Gaussian(Distribution):
     exact for the action that the env saw, and a log needs no record of the unclipped one.
     """
 
-    def __init__(self, mean: Any, std: Any, space: spaces.Box, squashed: bool = False) -> None:
+    def __init__(
+        self, mean: ArrayLike, std: ArrayLike, space: spaces.Box, squashed: bool = False
+    ) -> None:
         self.mean = np.asarray(mean, dtype=np.float64).reshape(space.shape)
         self.std = np.asarray(std, dtype=np.float64).reshape(space.shape)
         self.space, self.squashed = space, squashed
@@ -176,11 +195,11 @@ class Gaussian(Distribution):
         """The standard normal e behind the action, and e² - 1."""
         return _two_moments(outcome * (self.std > 0), self.std > 0)
 
-    def mode(self) -> Any:
+    def mode(self) -> Action:
         """The action at the mean."""
         return self._action(self.mean)
 
-    def likelihood(self, action: Any) -> float:
+    def likelihood(self, action: Action) -> float:
         """The density of `action`, with tail probabilities on the bounds."""
         low, high, raw, stretch = self.space.low, self.space.high, np.asarray(action, float), 1.0
         if self.squashed:
@@ -214,11 +233,11 @@ class Uniform(Distribution):
         """The draw e, scaled to mean 0 and variance 1, and e² - 1."""
         return _two_moments(12**0.5 * (outcome - 0.5), 1.0)
 
-    def mode(self) -> Any:
+    def mode(self) -> Action:
         """The centre."""
         return (self.space.low + self.space.high) / 2
 
-    def likelihood(self, action: Any) -> float:
+    def likelihood(self, action: Action) -> float:
         """One over the volume."""
         return float(1 / np.prod(self.space.high - self.space.low, dtype=np.float64))
 
@@ -230,18 +249,18 @@ class Uniform(Distribution):
 class Fixed(Distribution):
     """One action, for certain."""
 
-    def __init__(self, action: Any) -> None:
+    def __init__(self, action: Action) -> None:
         self.action = action
 
     def draw(self, rng: np.random.Generator) -> tuple[Action, None]:
         """The action."""
         return self.action, None
 
-    def mode(self) -> Any:
+    def mode(self) -> Action:
         """The action."""
         return self.action
 
-    def likelihood(self, action: Any) -> float:
+    def likelihood(self, action: Action) -> float:
         """1 for the action, else 0."""
         return float(np.array_equal(action, self.action))
 
@@ -251,16 +270,7 @@ class Fixed(Distribution):
         return certain and target.likelihood(self.action) == 1
 
 
-def part_sizes(space: spaces.Space) -> list[int]:
-    """How many choices each part of a discrete space has. Other spaces have no parts."""
-    if isinstance(space, spaces.MultiBinary):
-        return [2] * int(np.prod(space.shape))
-    if isinstance(space, spaces.Discrete):
-        return [int(space.n)]
-    return space.nvec.ravel().tolist() if isinstance(space, spaces.MultiDiscrete) else []
-
-
-def _two_moments(score: Floats, variance: ArrayLike) -> Floats:
+def _two_moments(score: Floats, variance: float | NDArray) -> Floats:
     return np.concatenate([score, score**2 - variance], axis=None)
 
 
@@ -269,7 +279,7 @@ def _has_density(distribution: Distribution) -> bool:
     return squashed or isinstance(distribution, Uniform)
 
 
-def importance_ratio(target: Distribution, behavior: Distribution, action: Any) -> float:
+def importance_ratio(target: Distribution, behavior: Distribution, action: Action) -> float:
     """π(action) / b(action), where `behavior` covers `target`."""
     if isinstance(behavior, Gaussian) and not behavior.squashed and _has_density(target):
         on_bound = (action <= behavior.space.low) | (action >= behavior.space.high)

@@ -12,7 +12,7 @@ from scipy import special
 from dgtd_envs.views import action_mask
 from dgtd_learners.features.layout import Layout
 from dgtd_learners.features.maps import FeatureMap
-from dgtd_learners.policies.base import Policy, without_mask
+from dgtd_learners.policies.base import MemorylessPolicy, without_mask
 from dgtd_learners.policies.distributions import Choices, Distribution, Gaussian, flat_mask, softmax
 
 _FIRST_LOG_STD = np.log(0.6)
@@ -28,7 +28,7 @@ def check_action_space(space: spaces.Space) -> None:
 
 
 @dataclass(eq=False)
-class LinearPolicy(Policy):
+class LinearPolicy(MemorylessPolicy):
     """One agent's actor.
 
     Attributes:

@@ -1,44 +1,34 @@
-"""Stable-Baselines3 models as policies. SB3 and torch are imported only on use."""
+"""Stable-Baselines3 and sb3-contrib models as policies. Neither is imported before it is used."""
 
 import copy
-import json
 import os
-import pickle
-import random
-import sys
-import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from gymnasium import spaces
-from numpy.typing import NDArray
 
-from dgtd_learners.policies.base import Policy
-from dgtd_learners.policies.distributions import (
-    Choice,
-    Choices,
-    Distribution,
-    Fixed,
-    Gaussian,
-    softmax,
+from dgtd_learners.aliases import FilePath, Floats, Observation
+from dgtd_learners.policies import sb3_inputs
+from dgtd_learners.policies.base import Actor, Seat, Stateful, without_mask
+from dgtd_learners.policies.distributions import Distribution
+from dgtd_learners.policies.masks import Mask, checked_mask
+from dgtd_learners.policies.sb3_files import SB3Object, load_model, load_statistics
+from dgtd_learners.policies.sb3_inputs import Inputs, is_normalizer, is_stack, shapes, stages_of
+from dgtd_learners.policies.sb3_networks import Predictor, is_recurrent, last_hidden_layer
+from dgtd_learners.policies.tensors import as_array
+
+if TYPE_CHECKING:
+    from stable_baselines3.common.base_class import BaseAlgorithm
+    from stable_baselines3.common.vec_env import VecNormalize
+
+_NO_STATISTICS = (
+    "the model was trained under VecNormalize, but comes without its statistics, so it may have "
+    'seen other observations than in training. Pass SB3Policy(model, "vecnormalize.pkl").'
 )
 
 
-def is_sb3(value: Any, module: str, name: str) -> bool:
-    """Whether `value` is of an SB3 class. It cannot be, unless that module is already loaded."""
-    loaded = sys.modules.get(f"stable_baselines3.common.{module}")
-    return loaded is not None and isinstance(value, getattr(loaded, name))
-
-
-def is_sb3_model(value: Any) -> bool:
-    """Whether `value` is an SB3 algorithm object."""
-    return is_sb3(value, "base_class", "BaseAlgorithm")
-
-
-class SB3Policy(Policy):
-    """A PPO, A2C, DQN, SAC or TD3 model, with the statistics that normalise its observations.
+class SB3Policy:
+    """A model of SB3 or sb3-contrib, with the statistics that normalise its observations.
 
     SB3's files hold pickles, which can run any code: load only files that you trust.
 
@@ -48,21 +38,25 @@ class SB3Policy(Policy):
             live model was trained in; a zip does not hold it. Its statistics are not changed.
     """
 
-    def __init__(self, model: Any, vecnormalize: Any = None) -> None:
-        self.model = model if is_sb3_model(model) else _load_model(model)
-        if vecnormalize is None:
-            vecnormalize = self.model.get_vec_normalize_env()
-        elif isinstance(vecnormalize, str | os.PathLike):
-            vecnormalize = _load_statistics(vecnormalize)
-        elif not is_sb3(vecnormalize, "vec_env", "VecNormalize"):
+    tabulable = True
+
+    def __init__(
+        self,
+        model: "BaseAlgorithm | FilePath",
+        vecnormalize: "VecNormalize | FilePath | None" = None,
+    ) -> None:
+        self.model = load_model(model)
+        self.vecnormalize: SB3Object = vecnormalize or self.model.get_vec_normalize_env()
+        if isinstance(vecnormalize, str | os.PathLike):
+            self.vecnormalize = load_statistics(vecnormalize)
+        elif not (vecnormalize is None or is_normalizer(vecnormalize)):
             raise TypeError(f"vecnormalize must be a VecNormalize or a path, got {vecnormalize!r}")
-        self.vecnormalize = vecnormalize
-        if vecnormalize is not None and not _alike(
-            vecnormalize.observation_space, self.model.observation_space
+        if vecnormalize is not None and not _stacks_up_to(
+            self.vecnormalize.observation_space, self.model.observation_space
         ):
             raise ValueError(
-                f"vecnormalize is for {vecnormalize.observation_space}, but the model observes "
-                f"{self.model.observation_space}"
+                f"vecnormalize is for {self.vecnormalize.observation_space}, but the model "
+                f"observes {self.model.observation_space}"
             )
 
     def on_normalised_observations(self) -> "SB3Policy":
@@ -71,102 +65,134 @@ class SB3Policy(Policy):
         twin.vecnormalize = None
         return twin
 
+    def parameters(self) -> list[np.ndarray]:
+        """The networks' weights, and the statistics' means."""
+        weights = [as_array(tensor) for tensor in self.model.policy.parameters()]
+        return weights + [moment.mean for moment in _moments(self.vecnormalize)]
+
+    def parameters_in(self, env: object) -> list[np.ndarray]:
+        """`parameters`, less statistics that `env` itself applies."""
+        own, all_of_them = _moments(self.vecnormalize), self.parameters()
+        applied = [m for stage in stages_of(env) if is_normalizer(stage) for m in _moments(stage)]
+        same = len(own) == len(applied) and all(
+            np.array_equal(a.mean, b.mean) for a, b in zip(own, applied, strict=True)
+        )
+        return all_of_them[: len(all_of_them) - len(own)] if same else all_of_them
+
+    def _stages(self, present: list[SB3Object]) -> list[SB3Object]:
+        """The stages of training, as far as they are known; `present` are those of the env."""
+        model = self.model
+        offered = [self.vecnormalize]
+        if not model.num_timesteps or _last_raw_observation(model) is not None:
+            offered += filter(is_normalizer, present)
+        offered = [each for each in offered if each is not None]
+        normalizer = next(filter(_has_seen_data, offered), offered[0] if offered else None)
+        own = stages_of(model.get_env())
+        # A model that was loaded without its env tells nothing of its stacks of frames.
+        stages = own if model.get_env() is not None else present or stages_of(self.vecnormalize)
+        if any(map(is_stack, present)) and not any(map(is_stack, stages)):
+            stages = present
+        return sb3_inputs.with_normalizer(stages, normalizer)
+
+    def actor_for(self, seat: Seat) -> Actor:
+        """Suits the spaces of training, before or after any of its stages."""
+        model, present = self.model, stages_of(seat.layers[0]) if seat.layers else []
+        stages = self._stages(present)
+        known = any(is_normalizer(stage) and _has_seen_data(stage) for stage in stages)
+        if not known and _was_normalised(model):
+            seat.notes.append(_NO_STATISTICS)
+        if stages == present:
+            stages = present = []
+        observed = present[0].venv.observation_space if present else seat.observed
+        masked = "action_mask" in getattr(model.observation_space, "spaces", ())
+        observed = observed if masked else without_mask(observed)
+        left = sb3_inputs.remaining(stages, shapes(observed))
+        self._check(seat, observed, left)
+        inputs, predictor = Inputs(left or []), Predictor(model)
+
+        def act(observation: Observation, mask: Mask | None) -> Distribution:
+            raw = sb3_inputs.before_stages(present, observation, seat.copy)
+            return predictor(inputs(raw if masked else without_mask(raw)), mask)
+
+        def reset() -> None:
+            inputs.reset()
+            predictor.reset()
+
+        if is_recurrent(model) or any(map(is_stack, left or [])):
+            return Stateful(act, reset)
+        return Stateful(act) if present else act
+
+    def _check(self, seat: Seat, observed: spaces.Space, stages: list[SB3Object] | None) -> None:
+        model = self.model
+        final = stages[-1].observation_space if stages else observed
+        if stages is None or not _alike(model.observation_space, final):
+            stacked = _stacks_up_to(observed, model.observation_space)
+            hint = "; if it was trained on stacked frames, pass the env in its VecFrameStack"
+        elif model.action_space == seat.actions:
+            return
+        else:
+            stacked, hint = False, ""
+        raise ValueError(
+            f"the model maps {model.observation_space} to {model.action_space}, but the env has "
+            f"{seat.observed} and {seat.actions}{hint if stacked else ''}"
+        )
+
     def check_spaces(self, observation_space: spaces.Space, action_space: spaces.Space) -> None:
         """Refuse spaces other than those it was trained on."""
-        model = self.model
-        if not _alike(model.observation_space, observation_space) or (
-            model.action_space != action_space
-        ):
-            raise ValueError(
-                f"the model maps {model.observation_space} to {model.action_space}, but the env "
-                f"has {observation_space} and {action_space}"
-            )
+        self.actor_for(Seat("policy", None, observation_space, action_space))
 
-    def parameters(self) -> Any:
-        """The networks' weights, and the statistics' means."""
-        statistics = getattr(self.vecnormalize, "obs_rms", {})
-        moments = statistics.values() if isinstance(statistics, dict) else [statistics]
-        weights = [_array(tensor) for tensor in self.model.policy.parameters()]
-        return weights + [moment.mean for moment in moments]
+    def _first_input(self, observation: Observation) -> Observation:
+        stages = sb3_inputs.remaining(self._stages([]), shapes(observation))
+        return Inputs(stages or [])(observation)
 
-    @contextmanager
-    def _inference(self, observation: Any) -> Iterator[tuple[Any, Any]]:
-        import torch
+    def distribution(self, observation: Observation, mask: Mask | None = None) -> Distribution:
+        """What `predict` would sample from, at the start of an episode."""
+        legal = checked_mask(mask, self.model.action_space)
+        return Predictor(self.model)(self._first_input(observation), legal)
 
-        network = self.model.policy
-        if self.vecnormalize is not None:
-            observation = self.vecnormalize.normalize_obs(observation)
-        was_training = network.training
-        if was_training:
-            network.set_training_mode(False)
-        try:
-            with torch.no_grad():
-                yield network, network.obs_to_tensor(observation)[0]
-        finally:
-            if was_training:
-                network.set_training_mode(True)
-
-    def distribution(self, observation: Any, mask: Any = None) -> Distribution:
-        """What `predict` would sample from. The draw is ours, so torch's generator is untouched."""
-        space = self.model.action_space
-        with self._inference(observation) as (network, tensor):
-            if hasattr(network, "q_net"):
-                legal = np.ones(space.n, bool) if mask is None else np.asarray(mask, bool)
-                values = np.where(legal, _array(network.q_net(tensor))[0], -np.inf)
-                chances = self.model.exploration_rate * legal / legal.sum()
-                chances[values.argmax()] += 1 - self.model.exploration_rate
-                return _Greedy(chances.tolist(), int(space.start), int(values.argmax()))
-            if hasattr(network, "get_distribution"):
-                inner = network.get_distribution(tensor).distribution
-            elif hasattr(network.actor, "action_dist"):
-                mean, log_std, extra = network.actor.get_action_dist_params(tensor)
-                inner = network.actor.action_dist.proba_distribution(mean, log_std, **extra)
-                inner = inner.distribution
-            else:
-                action = network.unscale_action(_array(network.actor(tensor)).reshape(space.shape))
-                return Fixed(action.clip(space.low, space.high).astype(space.dtype))
-            if isinstance(space, spaces.Box):
-                return Gaussian(
-                    _array(inner.loc), _array(inner.scale), space, network.squash_output
-                )
-            if isinstance(space, spaces.Discrete):
-                return softmax(_array(inner.logits)[0], mask, int(space.start))
-            if isinstance(space, spaces.MultiBinary):
-                return Choices([Choice([1 - p, p]) for p in _array(inner.probs)[0]], space)
-            return Choices([softmax(_array(part.logits)[0]) for part in inner], space).masked(mask)
-
-    def hidden_layer(self, observation: Any) -> NDArray[np.float64]:
+    def hidden_layer(self, observation: Observation) -> Floats:
         """(h,) the activations that feed the network's last layer."""
-        with self._inference(observation) as (network, tensor):
-            if hasattr(network, "mlp_extractor"):
-                body, extractor = network.mlp_extractor.value_net, network.vf_features_extractor
-            elif hasattr(network, "q_net"):
-                body, extractor = network.q_net.q_net[:-1], network.q_net.features_extractor
-            else:
-                actor = network.actor
-                body = actor.latent_pi if hasattr(actor, "latent_pi") else actor.mu[:-2]
-                extractor = actor.features_extractor
-            from stable_baselines3.common.policies import BaseModel
-
-            return _array(body(BaseModel.extract_features(network, tensor, extractor)))[0]
+        return last_hidden_layer(self.model, self._first_input(observation))
 
 
-class _Greedy(Choice):
-    """ε-greedy, whose deterministic action is the greedy one even at ε = 1."""
-
-    def __init__(self, chances: list[float], start: int, best: int) -> None:
-        super().__init__(chances, start)
-        self._best = best
-
-    def mode(self) -> Any:
-        return self.start + self._best
+def _moments(normalizer: SB3Object) -> list[SB3Object]:
+    statistics = vars(normalizer).get("obs_rms", {}) if normalizer else {}
+    return list(statistics.values()) if isinstance(statistics, dict) else [statistics]
 
 
-def _array(tensor: Any) -> NDArray[np.float64]:
-    return tensor.detach().cpu().numpy().astype(np.float64)
+def _has_seen_data(normalizer: SB3Object) -> bool:
+    return all(m.count >= 1 or m.mean.any() or (m.var != 1).any() for m in _moments(normalizer))
 
 
-def _alike(a: Any, b: Any) -> bool:
+def _last_raw_observation(model: SB3Object) -> Observation:
+    return model._last_original_obs  # noqa: SLF001  # a zip's only trace of VecNormalize
+
+
+def _was_normalised(model: SB3Object) -> bool:
+    raw, seen = _last_raw_observation(model), model._last_obs  # noqa: SLF001  # as above
+    if raw is None:
+        return False
+    off_policy, space = hasattr(model, "replay_buffer"), model.observation_space
+    if seen is None:
+        return not off_policy
+    parts = [(raw, seen, space)]
+    if isinstance(space, spaces.Dict):
+        parts = [(raw[key], seen[key], part) for key, part in space.items()]
+    return any(
+        after.dtype == np.float32 and (not off_policy or _looks_normalised(before, after, part))
+        for before, after, part in parts
+    )
+
+
+def _looks_normalised(raw: np.ndarray, seen: np.ndarray, space: SB3Object) -> bool:
+    """Off-policy models keep both observations in any case, one step apart if not normalised."""
+    if raw.dtype != seen.dtype or raw.shape != seen.shape:
+        return True
+    outside = (seen < space.low - 1e-3) | (seen > space.high + 1e-3)
+    return bool(outside.any() or np.abs(seen).max() <= 10 < np.abs(raw - seen).max())
+
+
+def _alike(a: SB3Object, b: SB3Object) -> bool:
     """Equal, but for the bounds of a Box and the position of an image's channels."""
     if isinstance(a, spaces.Dict) and isinstance(b, spaces.Dict):
         return set(a) == set(b) and all(_alike(a[key], b[key]) for key in a)
@@ -175,43 +201,10 @@ def _alike(a: Any, b: Any) -> bool:
     return bool(a == b)
 
 
-def _load_model(path: Any) -> Any:
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"model must be an SB3 model or the path of one, got {type(path).__name__}")
-    path = f"{path}.zip" if os.path.isfile(f"{path}.zip") and not os.path.isfile(path) else path
-    try:
-        with zipfile.ZipFile(path) as archive:
-            saved = json.loads(archive.read("data"))
-        module = saved["policy_class"]["__module__"]
-    except (zipfile.BadZipFile, KeyError, ValueError) as error:
-        raise ValueError(f"{path} is not a model saved by Stable-Baselines3") from error
-    try:
-        import stable_baselines3
-        import torch
-    except ImportError as error:
-        raise ImportError("SB3 models need the extra: pip install 'dgtd[sb3]'") from error
-    markers = {"policy_delay": "TD3", "target_entropy": "SAC", "exploration_rate": "DQN"}
-    markers |= {"clip_range": "PPO", "gae_lambda": "A2C"}
-    name = next((algorithm for key, algorithm in markers.items() if key in saved), None)
-    if name is None or module.startswith("sb3_contrib"):
-        raise ValueError(f"{path} is not a PPO, A2C, DQN, SAC or TD3 model")
-    # Loading reseeds every global generator, and would allocate a full replay buffer.
-    states = random.getstate(), np.random.get_state(), torch.get_rng_state()  # noqa: NPY002
-    try:
-        small = {"buffer_size": 1} if "buffer_size" in saved else None
-        return getattr(stable_baselines3, name).load(path, device="cpu", custom_objects=small)
-    finally:
-        random.setstate(states[0])
-        np.random.set_state(states[1])  # noqa: NPY002
-        torch.set_rng_state(states[2])
-
-
-def _load_statistics(path: Any) -> Any:
-    with open(path, "rb") as file:
-        try:  # VecNormalize.load does this too, but wants an env to wrap
-            statistics = pickle.load(file)
-        except Exception:
-            statistics = None
-    if not is_sb3(statistics, "vec_env", "VecNormalize"):
-        raise ValueError(f"{path} is not a file saved by VecNormalize.save")
-    return statistics
+def _stacks_up_to(frame: spaces.Space, whole: spaces.Space) -> bool:
+    """Whether some number of frames could make an observation in `whole`."""
+    if isinstance(frame, spaces.Box) and isinstance(whole, spaces.Box):
+        return len(frame.shape) == len(whole.shape) and whole.low.size % frame.low.size == 0
+    if isinstance(frame, spaces.Dict) and isinstance(whole, spaces.Dict):
+        return set(frame) == set(whole) and all(_stacks_up_to(frame[k], whole[k]) for k in frame)
+    return bool(frame == whole)

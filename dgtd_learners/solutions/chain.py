@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +12,7 @@ _DENSE_UP_TO = 2000
 _LEAK = 1e-12
 
 
-def solve_discounted(moves: Any, right: NDArray[np.float64]) -> NDArray[np.float64]:
+def solve_discounted(moves: sparse.sparray, right: NDArray[np.float64]) -> NDArray[np.float64]:
     """x with (I - moves) x = right, for one or several columns."""
     n = moves.shape[0]
     if n <= _DENSE_UP_TO:
@@ -26,7 +25,7 @@ def solve_discounted(moves: Any, right: NDArray[np.float64]) -> NDArray[np.float
     return linalg.spsolve(matrix, right) if unfinished else x
 
 
-def _reachable(moves: Any, sources: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def _reachable(moves: sparse.sparray, sources: NDArray[np.bool_]) -> NDArray[np.bool_]:
     if not sources.any():
         return sources
     hops = csgraph.dijkstra(
@@ -37,11 +36,15 @@ def _reachable(moves: Any, sources: NDArray[np.bool_]) -> NDArray[np.bool_]:
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """P (S, S), whose rows fall short of 1 where episodes end; rewards (N, S); start (S,)."""
+    """P (S, S), whose rows fall short of 1 where episodes end; rewards (N, S); start (S,).
+
+    With a `horizon`, every episode ends after that many steps at the latest.
+    """
 
     P: sparse.csr_array
     rewards: NDArray[np.float64]
     start: NDArray[np.float64]
+    horizon: int | None = None
 
     @cached_property
     def ending(self) -> NDArray[np.float64]:
@@ -56,12 +59,20 @@ class Chain:
         if self.start[~ends].any():
             raise ValueError(
                 "gamma = 1 needs episodes that terminate, and under this policy some never do; "
-                "use gamma < 1, or mark the terminal states"
+                'use gamma < 1, mark the terminal states, or pass time_limit="end" to end the '
+                "return at the env's time limit, if it has one"
             )
         return ends
 
     def values(self, gamma: float, rewards: NDArray[np.float64]) -> NDArray[np.float64]:
         """(I - γP)⁻¹ rewards. At γ = 1, NaN for unreachable states that never end."""
+        if self.horizon is not None:
+            values = np.zeros(rewards.shape)
+            for _ in range(self.horizon):
+                before, values = values, rewards + gamma * (self.P @ values)
+                if np.array_equal(before, values):
+                    break
+            return values
         if gamma < 1:
             return solve_discounted(gamma * self.P, rewards)
         ends, values = self.sure_to_end(), np.full(rewards.shape, np.nan)
@@ -69,8 +80,26 @@ class Chain:
         return values
 
     @cached_property
+    def _visits(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """(S,) twice: an episode's steps from each state, and of these its last possible one."""
+        assert self.horizon is not None
+        now, total, backwards = self.start, self.start.copy(), sparse.csr_array(self.P.T)
+        for _ in range(self.horizon - 1):
+            now = backwards @ now
+            total += now
+        return total, now
+
+    @property
+    def share_before_horizon(self) -> NDArray[np.float64]:
+        """(S,) the share of the steps from each state that the horizon does not end."""
+        total, last = self._visits
+        return np.divide(total - last, total, out=np.zeros(len(total)), where=total > 0)
+
+    @cached_property
     def distribution(self) -> NDArray[np.float64]:
         """(S,) the long-run share of steps taken from each state, restarting when episodes end."""
+        if self.horizon is not None:
+            return self._visits[0] / self._visits[0].sum()
         # One extra state stands between the end of an episode and the next start.
         blocks = [[self.P, self.ending[:, None]], [self.start[None], np.zeros((1, 1))]]
         moves = sparse.csr_array(

@@ -1,7 +1,6 @@
 """The exact answer that the learners estimate."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -9,39 +8,46 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from dgtd_envs import checks
-from dgtd_learners.environments.describe import Environment, describe
-from dgtd_learners.environments.models import is_toy_text, peel
+from dgtd_learners.environments.describe import OneEnv, describe
+from dgtd_learners.environments.environment import Environment
+from dgtd_learners.environments.models import known_model
 from dgtd_learners.environments.team_policy import TeamPolicy, team_policies
 from dgtd_learners.features import choose
+from dgtd_learners.features.choose import FeaturesLike
 from dgtd_learners.features.discrete import OneHotMap
 from dgtd_learners.features.maps import FeatureMap, dense
 from dgtd_learners.networks import network
+from dgtd_learners.policies.actors import PolicyLike
 from dgtd_learners.solutions import optimal, toy_text
 from dgtd_learners.solutions.chain import Chain, solve_discounted
 from dgtd_learners.solutions.ode import MeanDynamics
 
 
 def exact(
-    env: Any,
-    policy: Any = None,
+    env: OneEnv,
+    policy: PolicyLike = None,
     *,
     gamma: float,
-    features: Any = None,
-    behavior: Any = None,
+    features: FeaturesLike = None,
+    behavior: PolicyLike = None,
     lam: float = 0.0,
     deterministic: bool = False,
+    time_limit: str = "bootstrap",
 ) -> "ExactSolution":
     """Solve a finite model: one of our envs, a `FiniteMDP`, or a Gymnasium toy-text env.
 
-    The arguments are those of `evaluate`. Time limits are ignored, as `evaluate` bootstraps
-    through them. The result has `values` (S,), `weights` (q,) and `start_value`.
+    The arguments are those of `evaluate`. The env's time limit is ignored, unless
+    `time_limit="end"` ends the return there. The result has `values` (S,), `weights` (q,) and
+    `start_value`.
     """
     gamma, lam = checks.real_number("gamma", gamma, 0, 1), checks.real_number("lam", lam, 0, 1)
+    checks.one_of("time_limit", time_limit, ("bootstrap", "end"))
     environment = describe(env)
     if not has_model(environment):
         raise ValueError(
             f"exact needs a finite model, and {environment.name} has none, or has a wrapper or "
-            "subclass that may change it; pass one of our envs or a toy-text env, unwrapped"
+            "subclass that may change it; pass one of our envs or a toy-text env, under no "
+            "wrappers but those that record or check"
         )
     mapping = choose.for_index(
         environment.task_features if features is None else features, environment.layout
@@ -52,26 +58,22 @@ def exact(
         mapping,
         gamma,
         lam,
+        time_limit,
     )
 
 
 def has_model(environment: Environment) -> bool:
     """Whether the environment's dynamics are known in full."""
-    if environment.inside is not None:
-        return environment.inside.pure
-    if environment.kind != "gym" or not is_toy_text(environment.env):
-        return False
-    core = environment.env.unwrapped
-    # The class that holds a table may step by it; one further down may not.
-    stepping = [cls for cls in type(core).__mro__[:-1] if "step" in vars(cls)][:-1]
-    return peel(environment.env)[0] is core and len(stepping) == 1 and "step" not in vars(core)
+    return environment.layout.is_index and known_model(environment.env) is not None
 
 
 class ExactSolution:
     """Exact values for S states, N agents and q features.
 
     Attributes:
-        values: (S,) the true value of the team's mean reward.
+        values: (S,) the true value of the team's mean reward; with a `horizon`, at an episode's
+            start.
+        horizon: The most steps that a return counts, if `time_limit="end"` sets that.
         start_value: Its mean over start states.
         transitions: (S, S) sparse P under the policy; rows fall short of 1 where episodes end.
         rewards: (N, S) each agent's expected reward.
@@ -86,13 +88,13 @@ class ExactSolution:
         mapping: FeatureMap,
         gamma: float,
         lam: float,
+        time_limit: str = "bootstrap",
     ) -> None:
         self._environment, self._mapping, self.gamma, self.lam = environment, mapping, gamma, lam
-        self._mdp = (
-            environment.inside.env.mdp
-            if environment.inside
-            else toy_text.read_model(environment.env.unwrapped)
-        )
+        model = known_model(environment.env)
+        assert model is not None
+        self._mdp = model.env.mdp if environment.inside else toy_text.read_model(model.env)
+        self.horizon = model.time_limit if time_limit == "end" else None
         self._chain = self._under(target)
         self._sampled = self._chain if behavior is None else self._under(behavior)
         self.transitions, self.rewards = self._chain.P, self._chain.rewards
@@ -104,14 +106,14 @@ class ExactSolution:
         mdp, inside = self._mdp, self._environment.inside
         if inside is None:
             size, count = mdp.n_states - 1, mdp.n_outcomes
-            table = team.table_of(self._environment.agents[0], size, count)
+            table = team.given_tables(size, count)[self._environment.agents[0]]
             P, rewards = mdp.under(np.pad(table, ((0, 0), (0, 1), (0, 0)), "edge"))
-            return Chain(P[:size, :size], rewards[:, :size], mdp.initial[:size])
+            return Chain(P[:size, :size], rewards[:, :size], mdp.initial[:size], self.horizon)
         P, rewards = mdp.under(team.tables())
         if inside.view != "agents":
             seat = inside.view
             rewards = (rewards[seat] if isinstance(seat, int) else rewards.mean(axis=0))[None]
-        return Chain(P, rewards, mdp.initial)
+        return Chain(P, rewards, mdp.initial, self.horizon)
 
     def _at_start(self, values: NDArray[np.float64]) -> float:
         return float(self.start[self.start > 0] @ values[self.start > 0])
@@ -126,6 +128,16 @@ class ExactSolution:
         """(N, S) the true value of each agent's own reward."""
         return self._chain.values(self.gamma, self.rewards.T).T
 
+    @cached_property
+    def _seen(self) -> Chain:
+        """The chain as a learner finds it, who sees a horizon but not the time."""
+        if self.horizon is None:
+            return self._chain
+        if self.lam > 0:
+            raise ValueError('with time_limit="end", exact weights are known only for lam = 0')
+        going_on = sparse.diags_array(self._sampled.share_before_horizon)
+        return Chain(sparse.csr_array(going_on @ self.transitions), self.rewards, self.start)
+
     @property
     def features(self) -> NDArray[np.float64]:
         """(S, q) the feature table Φ."""
@@ -136,7 +148,7 @@ class ExactSolution:
     @cached_property
     def _moments(self) -> tuple[NDArray, NDArray, NDArray]:
         """C = ΦᵀDΦ, B = ZᵀD(I - γP)Φ and b_i = ZᵀD r_i, where Z is the expected trace."""
-        phi, P = self.features, self.transitions
+        phi, P = self.features, self._seen.P
         weighted = traced = self.distribution[:, None] * phi
         if self.lam > 0:
             traced = solve_discounted(self.gamma * self.lam * P.T, weighted)
@@ -146,7 +158,11 @@ class ExactSolution:
     def weights(self) -> NDArray[np.float64]:
         """(q,) w*, which solves the projected Bellman equation."""
         if isinstance(self._mapping, OneHotMap):
-            return np.nan_to_num(self.values)
+            return np.nan_to_num(
+                self._seen.values(self.gamma, self.rewards.mean(axis=0))
+                if self.horizon
+                else self.values
+            )
         C, B, b = self._moments
         size = np.sqrt(np.diag(C))
         scale = np.divide(1, size, out=np.zeros_like(size), where=size > 0)
@@ -155,7 +171,7 @@ class ExactSolution:
 
     @property
     def projected_start_value(self) -> float:
-        """The start value of Φw*: what the learners tend to, and what `interval` covers."""
+        """The start value of Φw*: what the learners tend to."""
         return self._at_start(self._values_of(self.weights)[0])
 
     def _values_of(self, weights: ArrayLike) -> NDArray[np.float64]:
@@ -169,16 +185,18 @@ class ExactSolution:
 
     def _bellman_errors(self, weights: ArrayLike) -> NDArray[np.float64]:
         values = self._values_of(weights)
-        return self.rewards.mean(axis=0) + self.gamma * (self.transitions @ values.T).T - values
+        return self.rewards.mean(axis=0) + self.gamma * (self._seen.P @ values.T).T - values
 
-    def _half_squares(self, errors: NDArray[np.float64], weights: ArrayLike) -> Any:
+    def _half_squares(
+        self, errors: NDArray[np.float64], weights: ArrayLike
+    ) -> float | NDArray[np.float64]:
         return (errors**2 @ self.distribution / 2).reshape(np.shape(weights)[:-1])[()]
 
-    def msbe(self, weights: ArrayLike) -> Any:
+    def msbe(self, weights: ArrayLike) -> float | NDArray[np.float64]:
         """½ ‖r + γPΦw - Φw‖²_D: a number for (q,) weights, or (N,) for (N, q)."""
         return self._half_squares(self._bellman_errors(weights), weights)
 
-    def mspbe(self, weights: ArrayLike) -> Any:
+    def mspbe(self, weights: ArrayLike) -> float | NDArray[np.float64]:
         """½ ‖Π(r + γPΦw - Φw)‖²_D: a number for (q,) weights, or (N,) for (N, q)."""
         errors = self._bellman_errors(weights)
         if not isinstance(self._mapping, OneHotMap):
@@ -198,14 +216,14 @@ class ExactSolution:
         """(S,) the team's value under the best joint policy."""
         if self._environment.inside and isinstance(self._environment.inside.view, int):
             raise ValueError("the optimum is the team's; pass the team's env, not one seat")
-        return optimal.optimal_values(self._mdp, self.gamma)[: len(self.start)]
+        return optimal.optimal_values(self._mdp, self.gamma, self.horizon)[: len(self.start)]
 
     @property
     def optimal_start_value(self) -> float:
         """The mean of `optimal_values` over start states."""
         return self._at_start(self.optimal_values)
 
-    def ode(self, graph: Any = "ring") -> MeanDynamics:
+    def ode(self, graph: network.GraphLike = "ring") -> MeanDynamics:
         """The paper's ODE on `graph`: its matrix, its trajectory and its stationary set."""
         size = 4 * len(self.rewards) * self._mapping.n_features
         checks.fits_in_memory("the ODE's matrix", size**2, "use fewer agents or features")

@@ -23,13 +23,13 @@ def _best_rewards(mdp: FiniteMDP) -> NDArray[np.float64]:
     return best
 
 
-def optimal_values(mdp: FiniteMDP, gamma: float) -> NDArray[np.float64]:
+def optimal_values(mdp: FiniteMDP, gamma: float, horizon: int | None = None) -> NDArray[np.float64]:
     """(S,) by value iteration over outcomes, so no table of joint actions is needed."""
     rewards, values = _best_rewards(mdp), np.zeros(mdp.n_states)
-    for _ in range(_MOST_SWEEPS):
+    for sweep in range(1, (horizon or _MOST_SWEEPS) + 1):
         future = (mdp.continuing @ values).reshape(rewards.shape)
         before, values = values, (rewards + gamma * future).max(axis=1) * ~mdp.terminal_states
-        if np.abs(values - before).max() <= 1e-14 * np.abs(values).max():
+        if sweep == horizon or np.abs(values - before).max() <= 1e-14 * np.abs(values).max():
             return values
     raise ValueError(
         f"the optimal values did not converge in {_MOST_SWEEPS:,} sweeps at gamma = {gamma}; use a "

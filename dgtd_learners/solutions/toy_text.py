@@ -1,14 +1,13 @@
 """Gymnasium's tabular models, read into a `FiniteMDP`."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from dgtd_envs import FiniteMDP
+from dgtd_learners.environments.wrapping import Layer
 
 
-def read_model(env: Any) -> FiniteMDP:
+def read_model(env: Layer) -> FiniteMDP:
     """The model in `env.P`, with one more state at the end, which all terminations lead to."""
     if getattr(env, "fickle_passenger", False):
         raise ValueError("with fickle_passenger=True, the env's table P is not its dynamics")

@@ -1,0 +1,98 @@
+"""One Gymnasium env with `Tuple` spaces and a list of rewards, like lbforaging or RWARE."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+from pettingzoo import ParallelEnv
+
+from dgtd_envs.views import action_mask
+from dgtd_learners.aliases import Action, Observation
+from dgtd_learners.environments import signals
+from dgtd_learners.environments.wrapping import borrowed, mask_method
+from dgtd_learners.policies.actors import make_actor
+from dgtd_learners.policies.base import Seat
+from dgtd_learners.policies.uniform import RandomPolicy
+
+
+def is_team(env: gymnasium.Env) -> bool:
+    """Whether `env` has an observation, an action and a reward for each agent. Takes one step."""
+    seen, actions = env.observation_space, env.action_space
+    if not (isinstance(seen, spaces.Tuple | list) and isinstance(actions, spaces.Tuple | list)):
+        return False
+    if len(seen) != len(actions):
+        return False
+    team, rng = TupleTeam(env), np.random.default_rng(0)
+    with borrowed(env), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*reward returned by")  # Gymnasium wants one number
+        observations, infos = team.reset(0)
+        legal = []
+        for agent in team.agents:
+            seat = Seat("policy", agent, team.observation_space(agent), team.action_space(agent))
+            mask = action_mask(observations[agent], infos[agent])
+            legal.append(make_actor(RandomPolicy(), seat)(None, mask).sample(rng))
+        rewards = env.step(tuple(legal))[1]
+    listed = isinstance(rewards, list | tuple) or getattr(rewards, "ndim", 0) > 0
+    return listed and len(rewards) == len(actions)  # type: ignore[arg-type]
+
+
+class TupleTeam(ParallelEnv):
+    """Such an env as a ParallelEnv of `agent_0`, `agent_1`, ..., who all stay to the end."""
+
+    masks_in_infos = True
+
+    def __init__(self, env: gymnasium.Env) -> None:
+        self.env, self._ask_masks = env, mask_method(env)
+        seen, actions = (list(each) for each in (env.observation_space, env.action_space))  # type: ignore[call-overload]
+        self.possible_agents = [f"agent_{i}" for i in range(len(actions))]
+        self.observation_spaces, self.action_spaces = self._by_agent(seen), self._by_agent(actions)
+        self.metadata = {"name": env.spec.id if env.spec else type(env.unwrapped).__name__}
+
+    def observation_space(self, agent: str) -> spaces.Space:
+        """The agent's part of the env's."""
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> spaces.Space:
+        """The agent's part of the env's."""
+        return self.action_spaces[agent]
+
+    def _by_agent(self, values: Sequence) -> dict:
+        if len(values) != len(self.possible_agents):
+            raise ValueError(
+                f"the env must give one entry for each of its {len(self.possible_agents)} agents, "
+                f"got {values!r}"
+            )
+        return dict(zip(self.possible_agents, values, strict=True))
+
+    def _infos(self, info: Mapping) -> dict:
+        masks = self._ask_masks() if self._ask_masks else action_mask(None, info)
+        if masks is None:
+            return {agent: {} for agent in self.possible_agents}
+        return {agent: {"action_mask": mask} for agent, mask in self._by_agent(masks).items()}
+
+    def reset(self, seed: int | None = None, options: dict | None = None) -> tuple[dict, dict]:
+        """Start an episode."""
+        observations, info = signals.reset(self.env, seed)
+        self.agents = list(self.possible_agents)
+        return self._by_agent(observations), self._infos(info)
+
+    def step(self, actions: Mapping[str, Action]) -> tuple[dict, dict, dict, dict, dict]:
+        """Apply the joint action. The flags may be the team's, or one for each agent."""
+        result: Observation = self.env.step(tuple(actions[a] for a in self.possible_agents))
+        if len(result) != 5:
+            raise signals.wrong_step(result)
+        observations, rewards, *flags, info = result
+        terminated, truncated = (np.broadcast_to(flag, len(self.agents)) for flag in flags)
+        over = np.logical_or(terminated, truncated).all()
+        if over:
+            self.agents = []
+        ended, cut = (
+            self._by_agent((over & (flag != 0)).tolist()) for flag in (terminated, truncated)
+        )
+        return self._by_agent(observations), self._by_agent(rewards), ended, cut, self._infos(info)
+
+    def close(self) -> None:
+        """Close the env."""
+        self.env.close()

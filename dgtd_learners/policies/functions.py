@@ -1,0 +1,93 @@
+"""A policy as the user's function of one agent's observation."""
+
+import copy
+import inspect
+from collections.abc import Callable
+
+from dgtd_envs.views import blank
+from dgtd_learners.aliases import Action, Observation
+from dgtd_learners.policies.base import Actor, Seat, Stateful
+from dgtd_learners.policies.distributions import Distribution
+from dgtd_learners.policies.masks import Mask
+from dgtd_learners.policies.outputs import OutputReader
+from dgtd_learners.policies.tensors import is_torch
+
+
+class FunctionPolicy:
+    """Any callable. One with `reset()` has a memory."""
+
+    tabulable = False
+
+    def __init__(self, function: Callable[[Observation], Action]) -> None:
+        self._function = function
+
+    def parameters(self) -> object:
+        """The function."""
+        return self._function
+
+    def actor_for(self, seat: Seat) -> Actor:
+        """Suits any seat for which its results make sense."""
+        function, read = self._function, OutputReader(seat.name, seat.actions).read
+        check_call(seat, function)
+        if is_torch(function, "nn.Module"):
+            _check_module(seat, function)
+        if not can_reset(function):
+            return lambda observation, mask: read(function(observation), mask)
+        own = seat.own(function)
+
+        def act(observation: Observation, mask: Mask | None) -> Distribution:
+            # It may keep the observation, and the env may write the next one over it.
+            return read(own(copy.deepcopy(observation)), mask)
+
+        return Stateful(act, own.reset)  # type: ignore[attr-defined]
+
+
+def can_reset(holder: object) -> bool:
+    """Whether `holder` has a memory that `reset()` clears."""
+    return callable(getattr(holder, "reset", None))
+
+
+def check_call(seat: Seat, function: Callable) -> None:
+    """Refuse what cannot be called with an observation alone, and doubt an unreachable reset."""
+    if isinstance(function, type) and "__call__" in vars(function):
+        raise TypeError(f"{seat.name} is a class; pass an instance: {function.__name__}()")
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):  # some built-in functions have none
+        return
+    try:
+        signature.bind(None)
+    except TypeError:
+        raise TypeError(
+            f"{seat.name} takes {signature}, but is called with the observation alone; write "
+            "lambda observation: policy(observation, ...)"
+        ) from None
+    owner = getattr(function, "__self__", None)
+    if can_reset(owner) and not hasattr(owner, "step"):
+        kind = type(owner).__name__
+        seat.notes.append(
+            f"the policy is a method of {kind}, whose reset() was never called, so any memory ran "
+            f"on from one episode to the next. Write `__call__ = {function.__name__}` in the "
+            "class, and pass the object itself."
+        )
+
+
+def _check_module(seat: Seat, module: Callable) -> None:
+    """Let a module pass only if it already is a whole policy, from NumPy to an action."""
+    try:
+        output = module(blank(seat.observed))
+        OutputReader(seat.name, seat.actions).read(output, None)
+        clear = not getattr(output, "requires_grad", False)
+    except (TypeError, ValueError, RuntimeError, AttributeError, IndexError):
+        clear = False
+    if clear:
+        return
+    line = 'TorchPolicy(module, output="logits"), or "probabilities", "q-values" or "actions"'
+    if hasattr(module, "predict"):
+        line = "lambda observation: module.predict(observation)[0], or pass the whole SB3 model"
+    elif hasattr(module, "actor"):
+        line = line.replace("module", "module.actor")
+    raise TypeError(
+        f"{seat.name} is a torch module ({type(module).__name__}), and the meaning of its output "
+        f"is unclear; write {line}"
+    )

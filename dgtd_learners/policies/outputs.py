@@ -1,0 +1,108 @@
+"""What a user's function returns, read as a distribution over an action space."""
+
+from collections.abc import Mapping
+from functools import cache
+
+import numpy as np
+from gymnasium import spaces
+
+from dgtd_envs import checks
+from dgtd_learners.aliases import Action
+from dgtd_learners.policies.distributions import Choice, Distribution, Fixed, from_parts
+from dgtd_learners.policies.masks import Mask, allows, part_sizes
+from dgtd_learners.policies.tensors import as_array, from_torch, is_torch
+
+_WHOLE = {int, bool, np.int64, np.bool_}
+
+
+class OutputReader:
+    """Reads an action, action probabilities, a tensor of either, or a torch distribution."""
+
+    def __init__(self, name: str, space: spaces.Space) -> None:
+        self._name, self._space, self._sizes = name, space, part_sizes(space)
+        self._single = isinstance(space, spaces.Discrete)
+        self._certain = cache(self._fixed_choice)
+
+    def read(self, output: Action, mask: Mask | None) -> Distribution:
+        """The distribution that `output` stands for, under a checked `mask`."""
+        if type(output) in _WHOLE and mask is None and self._single:
+            return self._certain(int(output))
+        if type(output) is not np.ndarray:
+            self._refuse_mistakes(output)
+            if (converted := from_torch(self._name, output, self._space, mask)) is not None:
+                return converted
+            output = as_array(output) if is_torch(output, "Tensor") else output
+        if self._sizes and not isinstance(output, int | np.integer):
+            array = np.asarray(output)
+            if array.size == sum(self._sizes) and (
+                array.size > len(self._sizes) or (self._single and array.dtype.kind == "f")
+            ):
+                return from_parts(array.ravel(), self._space, mask, self._choice)
+        certain = self._fixed_action(output)
+        if not allows(mask, self._space, certain.action):
+            raise ValueError(
+                f"{self._name} gave the action {certain.action}, which the mask "
+                f"{_shown(mask)} forbids"
+            )
+        return certain
+
+    def _refuse_mistakes(self, output: Action) -> None:
+        if isinstance(output, Mapping) and not isinstance(self._space, spaces.Dict):
+            raise TypeError(
+                f"{self._name} gave a dict; if it acts for all agents, write JointPolicy(function)"
+            )
+        if not (isinstance(output, tuple) and len(output) == 2):
+            return
+        shape = self._space.shape
+        has_action = bool(shape) and getattr(output[0], "shape", None) == shape
+        if output[1] is None or has_action:
+            raise ValueError(
+                f"{self._name} gave the pair {output!r}; return the action alone, as in "
+                "lambda observation: policy(observation)[0]"
+            )
+
+    def _choice(self, values: np.ndarray, mask: Mask | None, start: int) -> Choice:
+        numbers = values.tolist() if values.dtype.kind in "biuf" else [-1]
+        total = sum(numbers)
+        if not (abs(total - 1) <= checks.ROW_SUM_TOLERANCE and min(numbers) >= 0):
+            try:
+                checks.probabilities(f"the result of {self._name}", values)
+            except ValueError as error:
+                raise ValueError(
+                    f"{error}. For the scores of a network, write "
+                    'TorchPolicy(network, output="logits") or output="q-values"'
+                ) from None
+        choice = Choice([number / total for number in numbers], start)
+        return choice if mask is None else choice.masked(mask)
+
+    def _outside(self, action: Action) -> ValueError:
+        return ValueError(
+            f"{self._name} gave the action {action!r}, which is outside {self._space}"
+        )
+
+    def _fixed_choice(self, action: int) -> Fixed:
+        if action not in self._space:
+            raise self._outside(action)
+        return Fixed(action)
+
+    def _fixed_action(self, given: Action) -> Fixed:
+        space = self._space
+        if self._single:
+            array = np.asarray(given)
+            if array.size != 1 or array.dtype.kind not in "biu":
+                raise self._outside(given)
+            return self._certain(int(array.item()))
+        action = given
+        if space.shape is not None:
+            array = checks.float_array(f"the action of {self._name}", given)
+            whole = np.dtype(space.dtype).kind == "f" or (array == np.rint(array)).all()
+            if not whole or array.size != np.prod(space.shape):
+                raise self._outside(given)
+            action = array.reshape(space.shape).astype(space.dtype)
+        if not space.contains(action):
+            raise self._outside(given)
+        return Fixed(action)
+
+
+def _shown(mask: Mask) -> Mask:
+    return mask.astype(int) if isinstance(mask, np.ndarray) else mask

@@ -1,0 +1,105 @@
+"""Opening what Stable-Baselines3 saves. Its files hold pickles, which can run any code."""
+
+import json
+import os
+import pickle
+import random
+import sys
+import zipfile
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from dgtd_learners.aliases import FilePath
+
+SB3Object: TypeAlias = Any  # told apart by `is_sb3`, which a type checker cannot follow
+
+# A zip does not name its algorithm. It is the first of these whose kind of policy it holds, and
+# whose setting, where several share a policy.
+_ALGORITHMS = {
+    "sb3_contrib": {
+        **dict.fromkeys(["MaskablePPO", "RecurrentPPO", "QRDQN", "TQC", "CrossQ", "ARS"]),
+        "TRPO": "cg_max_steps",
+    },
+    "stable_baselines3": {
+        "PPO": "clip_range",
+        "A2C": "normalize_advantage",
+        "DQN": None,
+        "SAC": None,
+        "TD3": None,
+    },
+}
+
+
+def is_sb3(value: object, module: str, name: str) -> bool:
+    """Whether `value` is of an SB3 class. It cannot be, unless that module is already loaded."""
+    loaded = sys.modules.get(f"stable_baselines3.common.{module}")
+    return loaded is not None and isinstance(value, getattr(loaded, name))
+
+
+def is_sb3_model(value: object) -> bool:
+    """Whether `value` is an SB3 algorithm object."""
+    return is_sb3(value, "base_class", "BaseAlgorithm")
+
+
+def load_model(path: SB3Object | FilePath) -> SB3Object:
+    """The model in a zip, on the CPU; or a live model as it is."""
+    if is_sb3_model(path):
+        return path
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"model must be an SB3 model or the path of one, got {type(path).__name__}")
+    path = f"{path}.zip" if os.path.isfile(f"{path}.zip") and not os.path.isfile(path) else path
+    try:
+        with zipfile.ZipFile(path) as archive:
+            saved = json.loads(archive.read("data"))
+        module = saved["policy_class"]["__module__"]
+    except (zipfile.BadZipFile, KeyError, ValueError, TypeError) as error:
+        raise ValueError(f"{path} is not a model saved by Stable-Baselines3") from error
+    try:
+        import torch
+        from stable_baselines3.common.save_util import json_to_data
+    except ImportError as error:
+        raise ImportError("SB3 models need the extra: pip install 'dgtd[sb3]'") from error
+    if (module.startswith("sb3_contrib") or "cg_max_steps" in saved) and not find_spec(
+        "sb3_contrib"
+    ):
+        raise ImportError(f"{path} needs another package: pip install sb3-contrib")
+    kind = json_to_data(json.dumps({"class": saved["policy_class"]})).get("class", object)
+    algorithm = _algorithm(kind, saved)
+    if algorithm is None:
+        known = ", ".join(name for names in _ALGORITHMS.values() for name in names)
+        raise ValueError(f"{path} holds none of {known}; load it yourself, and pass the model")
+    # Loading reseeds every global generator, and would allocate a full replay buffer.
+    states = random.getstate(), np.random.get_state(), torch.get_rng_state()  # noqa: NPY002
+    try:
+        torch.default_generator.manual_seed(0)  # gSDE draws its noise as it loads
+        small = {"buffer_size": 1} if "buffer_size" in saved else None
+        return algorithm.load(path, device="cpu", custom_objects=small)
+    finally:
+        random.setstate(states[0])
+        np.random.set_state(states[1])  # noqa: NPY002
+        torch.set_rng_state(states[2])
+
+
+def _algorithm(kind: type, saved: dict) -> SB3Object:
+    for package in filter(find_spec, _ALGORITHMS):
+        for name, setting in _ALGORITHMS[package].items():
+            algorithm = getattr(import_module(package), name, None)
+            kinds = tuple(getattr(algorithm, "policy_aliases", {}).values())
+            if issubclass(kind, kinds) and (setting is None or setting in saved):
+                return algorithm
+    return None
+
+
+def load_statistics(path: FilePath) -> SB3Object:
+    """A saved `VecNormalize`, around no env."""
+    with open(path, "rb") as file:
+        try:  # VecNormalize.load does this too, but wants an env to wrap
+            statistics = pickle.load(file)
+        except Exception:
+            statistics = None
+    if not is_sb3(statistics, "vec_env", "VecNormalize"):
+        raise ValueError(f"{path} is not a file saved by VecNormalize.save")
+    return statistics
