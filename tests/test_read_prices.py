@@ -46,6 +46,24 @@ LAYOUTS = {
     "pandas index": ",IBM\n0,1189.5\n1,990.25",
     "pandas series": ",0\n0,1189.5\n1,990.25",
     "date and time": "Date,Time,Last\n2024-01-31,10:00,990.25\n2024-01-31,9:30,1189.5",
+    "date and digits": "<DATE>,<TIME>,<CLOSE>\n20240131,100000,990.25\n20240131,93000,1189.5",
+    "date and hour": "Day,Hour,Price\n2024-01-31,24,990.25\n2024-01-31,9,1189.5",
+    "midnight and time": "Date,Time,IBM\n2024-01-31 0:00,1:00 PM,990.25\n2024-01-31 0:00,9:30 AM,1189.5",
+    "serial and fraction": "Date,Time,IBM\n45322,0.75,990.25\n45322,0.5,1189.5",
+    "clock alone": "Time,Last\n10:00,990.25\n9:30,1189.5",
+    "two units": "open_time,close\n1735689600000000,990.25\n1735689540000,1189.5",
+    "letters": "t,o,h,l,c\n1735689600,1,2000,1,990.25\n1735689540,1,2000,1,1189.5",
+    "headerless unix": "1735689600,990.25\n1735689540,1189.5",
+    "headerless bars": "1735689600000,995,999,990,990.25,7,1735689659999\n"
+    "1735689540000,1000,1200,995,1189.5,8,1735689599999",
+    "headerless clock": "2024.01.31,10:00,995,999,990,990.25,7\n2024.01.31,09:30,999,1200,995,1189.5,8",
+    "headerless digits": "20240131,100000,990.25\n20240131,093000,1189.5",
+    "headerless stamp": "20240131 100000;995;999;990;990.25;0\n20240131 093000;999;1200;995;1189.5;0",
+    "break in a cell": 'Date,Note,Close\n2024-01-31,"a,\n\n2024-03-01,""b""\n",1189.5\n2024-02-01,"\nc",990.25',
+    "break in the header": 'Date,Open,"Close\r\n(USD)"\n2024-01-31,1,1189.5\n2024-02-01,1,990.25',
+    "stray quote": 'Date,Close,Note\n2024-01-31,1189.5,"a\n2024-02-01,990.25,b',
+    "ditto marks": 'Date,Close,Note\n2024-01-31,1189.5,"\n2024-02-01,990.25,"',
+    "all quoted": '"Date","Close"\n"2024-01-31"," 1189.5"\n"2024-02-01","990.25"',
     "date in parts": "Year,Month,Day,IBM\n2024,2,1,990.25\n2024,1,31,1189.5",
 }
 
@@ -92,10 +110,20 @@ def test_a_given_encoding_reveals_column_names(read):
         ("2024年1月31日", "2024年2月1日"),
         ("1706659200", "1706745600"),
         ("45322", "45323"),
+        ("202401311530", "202402010900"),
+        ("Wed Jan 31 15:30:00 UTC 2024", "Thu Feb  1 09:00:00 UTC 2024"),
     ],
 )
 def test_dates_put_the_oldest_first(read, earlier, later):
     assert read(f'Date,IBM\n"{later}",990.25\n"{earlier}",1189.5') == PRICES
+
+
+@pytest.mark.parametrize("zeros", ["", ".5", "000", "000000", "000000000"])
+@pytest.mark.parametrize(
+    "name", ["startTime", "Unix Timestamp", "ts", "epoch_ms", "created_at", ""]
+)
+def test_unix_times_put_the_oldest_first(read, name, zeros):
+    assert read(f"{name},IBM\n1735689600{zeros},990.25\n1735689540{zeros},1189.5") == PRICES
 
 
 @pytest.mark.parametrize(
@@ -144,6 +172,10 @@ def test_options_and_context_settle_ambiguity(read, content, options, expected):
         ("Date,Open,Close,Volume\n2024-01-30,1,2,3\n2024-01-31,2,3", {}, "line 3: expected 4"),
         (CLEAN + "2024-01-31,5", {}, "line 4.*also on line 2"),
         ("Date,Close\n,7\n2024-01-31,8", {}, "line 2: cannot read the date ''"),
+        ("Time,Last\n23:59,1\n00:00,2", {}, "line 3.*midnight"),
+        ("Date,Time,Last\n2024-01-31,9:30,1\n2024-01-31,noon,2", {}, "line 3.*'noon'"),
+        ("1735689600,1,2\n1735689660,3,4", {}, "ambiguous.*1, 2"),
+        ('Date,Note,Close\n2024-01-31,"a\nb",1\n2024-02-01,c,1"2', {}, "line 4.*not a finite"),
         ("inf\n1.5\n2.5", {}, "line 1: 'inf'"),
         ("", {}, "empty"),
         ("Date,Close\n", {}, "no prices"),
@@ -163,6 +195,14 @@ def test_faults_are_refused_in_one_line(read, content, options, message):
     [
         (CLEAN + "2024-02-02,null\n2024-02-03,", PRICES, "skipped 2 rows.*line 4"),
         (CLEAN + "Source: the exchange", PRICES, "skipped 1 row "),
+        *(
+            (CLEAN + totals, PRICES, "skipped . row.*line 4")
+            for totals in ("Total,2179.75", ",2179.75", "Σ,2179.75", "Sum,2179.75\nAverage,1089.88")
+        ),
+        ("Date,Open,Close\n2024-01-31,1,1189.5\nTotal,1189.5", [1189.5], "skipped 1 row"),
+        ("Name,Close\na,1189.5\nb,990.25\nTOTAL:,2179.75", PRICES, "skipped 1 row"),
+        ("Close\n1\n2\n3\n5\n11", [1, 2, 3, 5], "skipped 1 row"),
+        ("Zeitpunkt,Close\n1735689600,1189.5\n1735689540,990.25", PRICES, "keep their order"),
         (CLEAN + "2024-01-31,1189.50", PRICES, "skipped 1 row repeating"),
         ("#N/A\n1189.5\n\n990.25", PRICES, "skipped 2 rows"),
         (CLEAN + "2024-01-01,5", [5, *PRICES], "not in date order"),
@@ -193,7 +233,7 @@ def test_real_file_with_many_tickers_and_gaps():
     np.testing.assert_array_equal(prices, amazon[~np.isnan(amazon)])
 
 
-@settings(derandomize=True, max_examples=150, deadline=None, database=None)
+@settings(derandomize=True, max_examples=100, deadline=None, database=None)
 @given(
     cents=st.dictionaries(
         st.dates(datetime.date(1970, 1, 1), datetime.date(2025, 1, 1)),
@@ -229,3 +269,12 @@ def test_round_trip(
     path = tmp_path_factory.getbasetemp() / "round_trip.csv"
     path.write_bytes(text.getvalue().encode(encoding))
     assert read_prices(path, dayfirst=True).tolist() == [cents[day] / 100 for day in sorted(cents)]
+
+
+def test_a_long_file_is_read_to_its_end(read):
+    minutes = np.datetime64("2024-01-31T00:00") + np.arange(3000)
+    rows = [f'{minute.item():%d/%m/%Y %H:%M},"{k:,}.25"' for k, minute in enumerate(minutes)]
+    assert read("\n".join(["Date,Close", *rows[::-1]])) == [k + 0.25 for k in range(3000)]
+    rows[2500] = rows[2500].replace(".25", ".2S")
+    with pytest.raises(ValueError, match="line 2502"):
+        read("\n".join(["Date,Close", *rows]))

@@ -63,9 +63,10 @@ def split_cells(rows: pa.Array, delimiter: str) -> pa.Array:
     if delimiter == " ":
         rows = pc.replace_substring_regex(pc.utf8_trim_whitespace(rows), r"\s+", " ")
     delimiter, has_quotes = delimiter or "\x01", matches(rows, "[='\"]").any()
-    # Quotes matter only if they hold a delimiter, or other quotes.
+    # Quotes can be dropped if they only enclose whole cells that hold no delimiter.
     mark = re.escape(delimiter)
-    if has_quotes and matches(rows, f'(?:^|{mark}) *"[^"]*(?:{mark}|""|$)').any():
+    cell = f'(?: *"[^"{mark}]*" *|[^"{mark}]*)'
+    if has_quotes and not matches(rows, f"^{cell}(?:{mark}{cell})*$").all():
         firsts = range(0, len(rows), _ROWS_AT_A_TIME)
         blocks = (rows[first : first + _ROWS_AT_A_TIME].to_pylist() for first in firsts)
         grid = pa.concat_arrays([_split_quoted(block, delimiter) for block in blocks])
@@ -75,7 +76,7 @@ def split_cells(rows: pa.Array, delimiter: str) -> pa.Array:
         )
     cells = pc.utf8_trim_whitespace(grid.values)
     if has_quotes:  # Spreadsheets guard cells as ="0012" or '0012.
-        guarded = matches(cells, "^=?['\"]|^=[-\\d]|[\\d.]['\"]$")
+        guarded = matches(cells, "^=?['\"]|^=[-\\d]|\\d\\D?['\"]$")
         cells = pc.if_else(guarded, pc.utf8_trim(cells, "='\""), cells)
     return pa.ListArray.from_arrays(grid.offsets, cells)
 

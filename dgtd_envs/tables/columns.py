@@ -23,6 +23,7 @@ _CLOCK_NAMES = ("time", "timeofday", "tradetime", "uhrzeit", "zeit", "hora", "he
 _TIME_WORDS = (
     r"time|date|stamp|epoch|unix|utc|period|^(?:t|m?ts|dt|[mun]s|start|end|day)$|(?:at|ts)$"
 )
+_PAST_MIDNIGHT = r"[ T](?!0?0:00(?::00)?(?![:\d]))\d\d?:"
 
 
 @dataclass(frozen=True)
@@ -94,19 +95,14 @@ def time_columns(columns: Sequence[Column]) -> list[Column]:
             and len(filled) > 1
         ]
         day = (called(dated, *DATE_NAMES) or dated or called(filled, *DATE_NAMES) or unix)[:1]
-    others = [column for column in filled if column not in day and column.kind != "date"]
-    # Without a header, a clock such as 153000 is known by its place and its width.
-    clocks = [
-        column
-        for column in others
-        if day
-        and column.index == day[-1].index + 1
-        and (column.kind == "clock" or (not column.labels and len(filled) > 2 and _is_hms(column)))
-    ]
-    if not day or ":" in "".join(day[0].sample) or (day[0].kind != "date" and day[0].may_be_unix):
+    if not day or day[0].may_be_unix or re.search(_PAST_MIDNIGHT, " ".join(day[0].sample)):
         return day
-    return day + (called(others, *_CLOCK_NAMES) or clocks)[:1]
+    others = [column for column in filled if column not in day and column.kind != "date"]
+    beside = [column for column in others[:-1] if column.index == day[-1].index + 1]
+    return day + (called(others, *_CLOCK_NAMES) or list(filter(_is_clock, beside)))[:1]
 
 
-def _is_hms(column: Column) -> bool:
-    return all(re.fullmatch(r"[0-2]?\d[0-5]\d[0-5]\d", cell) for cell in column.sample)
+def _is_clock(column: Column) -> bool:
+    """Without a header, a clock such as 153000 is known by its form."""
+    forms = (re.fullmatch(r"[0-2]?\d[0-5]\d[0-5]\d", cell) for cell in column.sample)
+    return column.kind == "clock" or (not column.labels and all(forms))

@@ -23,7 +23,7 @@ _CLOCK = re.compile(
     r"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)?"
     r" ?([a-z]{1,4})? ?(?:([-+])(\d\d?):?(\d\d)?)?"
 )
-_DAY_AND_CLOCK = r"^(?P<day>.*?)(?:(?:t|,? +(?:at )?)(?P<clock>\d\d?:\d\d.*))?$"
+_DAY_AND_CLOCK = r"^(?P<day>.*?)(?:(?:t|,? +(?:at +)?)(?P<clock>\d\d?:\d\d.*))?$"
 # Other spellings, and how they become a day followed by a clock.
 _RESPELLINGS = {
     r"^((?:19|20)\d\d[01]\d[0-3]\d)[t _-]?([0-2]\d)([0-5]\d)([0-5]\d)(z?)$": r"\1 \2:\3:\4\5",

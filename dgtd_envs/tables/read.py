@@ -41,6 +41,8 @@ def read_table(
     if dayfirst not in (None, True, False):
         raise ValueError(f"dayfirst must be True, False or None, not {dayfirst!r}")
     if not isinstance(source, str | os.PathLike):
+        if not len(source):
+            raise ValueError("there are no rows")
         labels, arrays = _frame_columns(source)
         return Table(
             _columns(labels, arrays), arrays, np.arange(len(source)), None, decimal, dayfirst

@@ -11,6 +11,7 @@ from dgtd_learners.aliases import Flags, Floats, Integers
 _COUNTERS = ("step", "timestep", "t", "tick")
 # A row follows the one before if the time between them is this near to the usual time.
 _TOLERANCE = 0.5
+_MOST_BACKWARD = 0.4  # of the moves in time; more than that, and the rows are shuffled
 _NAME_TIME = "set time (--time) to columns that tell the rows apart"
 
 
@@ -74,27 +75,33 @@ def in_time_order(
     one, other = rows[order[tied]], rows[order[tied + 1]]
     clashes = ~np.isclose(values[one], values[other], 0, 0, equal_nan=True).all(axis=1)
     if clashes.any():
-        first, second = one[np.argmax(clashes)], other[np.argmax(clashes)]
-        clash = (
-            f"{table.place(second, columns[0])}: the time {table.cell(second, columns[0])!r} is "
-            f"also on {table.place(first)}, with other values; {_NAME_TIME}, set episode "
-            "(--episode) if the time starts again, or add the zone if the clocks went back"
-        )
-        moves = np.sign(np.diff(times)[np.diff(episode) == 0])
-        if named or moves.sum() < 0 or (moves < 0).mean() > 0.4:
+        clash = _clash(table, columns[0], one[np.argmax(clashes)], other[np.argmax(clashes)])
+        order = np.lexsort((episode, begins[episode]))  # The table's own order must then do.
+        moves = np.sign(np.diff(times[order])[np.diff(episode[order]) == 0])
+        if named or moves.sum() < 0 or (moves < 0).mean() > _MOST_BACKWARD:
             raise ValueError(clash)
-        if (moves < 0).any():
+        if columns[0].kind == "number" and (moves < 0).any():  # It may be the time of day.
             table.notes.append(f"{clash}. The rows keep their order")
-        return None
-    order = np.delete(order, tied + 1)
+            return None
+    else:
+        order = np.delete(order, tied + 1)
     rows, times, opens = rows[order], times[order], np.r_[True, np.diff(episode[order]) != 0]
     waits = np.diff(times, prepend=times[0])
-    follows = ~opens & (np.abs(waits / _usual(waits[~opens]) - 1) <= _TOLERANCE)
+    usual = _usual(waits[~opens & (waits > 0)])
+    follows = ~opens & ((np.abs(waits - usual) <= _TOLERANCE * usual) | (waits == 0))
     # Where most episodes begin at one time, such as step 0, a later one has lost its first rows.
     usual_begin = np.median(times[opens])
     if (times[opens] == usual_begin).mean() > 0.5 and columns[0].kind == "number":
         opens &= times <= usual_begin
     return Order(rows, follows, opens, times)
+
+
+def _clash(table: Table, column: Column, first: int, second: int) -> str:
+    return (
+        f"{table.place(second, column)}: the time {table.cell(second, column)!r} is also on "
+        f"{table.place(first)}, with other values; {_NAME_TIME}, set episode (--episode) if the "
+        "time starts again, or add the zone if the clocks went back"
+    )
 
 
 def _usual(waits: Floats) -> float:

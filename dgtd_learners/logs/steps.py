@@ -145,7 +145,7 @@ def _links(
     terminated, goes_on = ends == 1, np.r_[order.follows[1:], False]
     # After an end, a row with no reward and no successor only shows the final state.
     starts = order.opens | (np.r_[False, terminated[:-1]] & (goes_on | ~unpaid))
-    if terminated.any() and unpaid[terminated].all():  # The flags mark final states, not steps.
+    if terminated.sum() > 1 and unpaid[terminated].all():  # They mark final states, not steps.
         starts, terminated = starts & ~terminated, np.r_[terminated[1:], False] & goes_on
     has_successor = goes_on & np.r_[known[1:], False] & (ends == 0)
     return known & paid & (terminated | has_successor), terminated, starts & known
