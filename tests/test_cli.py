@@ -1,6 +1,9 @@
+import io
 import json
 import os
+import socket
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import networkx as nx
 import numpy as np
@@ -8,7 +11,18 @@ import pytest
 from helpers import DGTD, run, task
 from problems import MSFT
 
-from dgtd_learners import Evaluation, Network, evaluate
+from dgtd_envs.registration import TASKS
+from dgtd_learners import (
+    Comparison,
+    Evaluation,
+    Network,
+    Training,
+    compare,
+    evaluate,
+    join,
+    read_log,
+    train_actor_critic,
+)
 from dgtd_learners.cli import main
 
 pytestmark = pytest.mark.filterwarnings("always::dgtd_learners.errors.EvaluationWarning")
@@ -30,11 +44,29 @@ def dgtd(capsys, tmp_path, monkeypatch):
     return call
 
 
+def strict_json(text):
+    return json.loads(text, parse_constant=pytest.fail)
+
+
 def test_list(dgtd):
-    assert [line.split()[0] for line in dgtd("list")[1].splitlines()][::6] == [
-        "dgtd/StockTrading-v0",
-        "dgtd/Baird-v0",
-    ]
+    listed = [line.split()[0] for line in dgtd("list")[1].splitlines()]
+    assert listed == list(TASKS)
+    assert {"dgtd/StockTrading-v0", "dgtd/WirelessAccess-v0", "dgtd/Platoon-v0"} <= set(listed)
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "cp1252", "cp437", "utf-16"])
+def test_output_survives_any_encoding(dgtd, monkeypatch, tmp_path, encoding):
+    (tmp_path / "log.csv").write_text("s,東\n" + "x,1\n" * 50, encoding="utf-8")
+    streams = {name: io.TextIOWrapper(io.BytesIO(), encoding) for name in ("stdout", "stderr")}
+    for name, stream in streams.items():
+        monkeypatch.setattr(sys, name, stream)
+    log = ["evaluate", "--log", "log.csv", "--state", "s", "--reward"]
+    assert [main(words) for words in (["list"], [*log, "東"], [*log, "西"])] == [0, 0, 1]
+    output, errors = (stream.buffer.getvalue().decode(encoding) for stream in streams.values())
+    assert ("At γ = 1" if encoding == "utf-16" else "At gamma = 1") in output
+    assert ("東" if encoding == "utf-16" else "\\u6771") in output
+    assert "there is no column" in errors
+    assert sys.stdout.errors == "strict"
 
 
 def test_the_main_job_shows_every_agent_beside_the_exact_answer(dgtd):
@@ -59,6 +91,137 @@ def test_graph_files_as_editors_save_them(dgtd, tmp_path, form, encoding):
     )
     assert read["weights"] == named["weights"]
     assert read["floats_sent"] == named["floats_sent"]
+
+
+def graphml(edges, default="", direction="undirected"):
+    return (
+        '<graphml xmlns="http://graphml.graphdrawing.org/xmlns">'
+        f'<key id="w" for="edge" attr.name="weight" attr.type="double">{default}</key>'
+        f'<graph edgedefault="{direction}"><node id="0"/><node id="1"/><node id="2"/>'
+        + "".join(f'<edge source="{i}" target="{j}">{data}</edge>' for i, j, data in edges)
+        + "</graph></graphml>"
+    )
+
+
+def gml(labels, direction=0):
+    nodes = (f"node [ id {i} {label} ]" for i, label in zip((1, 0, 2), labels, strict=True))
+    edges = (
+        f"edge [ source {i} target {j} ]" for i, j in [(0, 1), (1, 2), (2, 0)][: 2 + direction]
+    )
+    return f"graph [ directed {direction} {' '.join([*nodes, *edges])} ]"
+
+
+PATH, CYCLE = [[0, 1, 0], [1, 0, 1], [0, 1, 0]], [[0, 1, 0], [0, 0, 1], [1, 0, 0]]
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "expected"),
+    [
+        ("bare.gml", gml(["", "", ""]), PATH),
+        ("some.gml", gml(['label "a"', "", ""]), PATH),
+        ("same.gml", gml(['label "é"'] * 3), PATH),
+        (
+            "named.gml",
+            gml([f'label "agent_{i}"' for i in range(3)]),
+            [[0, 1, 1], [1, 0, 0], [1, 0, 0]],
+        ),
+        (
+            "default.graphml",
+            graphml([(0, 1, ""), (1, 2, '<data key="w">2</data>')], "<default>0.5</default>"),
+            [[0, 0.5, 0], [0.5, 0, 2], [0, 2, 0]],
+        ),
+        ("directed.gml", gml(["", "", ""], 1), CYCLE),
+        ("directed.graphml", graphml([(0, 1, ""), (1, 2, ""), (2, 0, "")], "", "directed"), CYCLE),
+    ],
+    ids=lambda value: value if str(value).endswith("ml") else "",
+)
+def test_graph_files_give_their_links(dgtd, tmp_path, name, text, expected):
+    (tmp_path / name).write_bytes(text.encode("latin-1"))
+    words = (
+        f"evaluate {GARNET} --env-arg n_agents=3 --steps 300 --graph {name} --save r.npz".split()
+    )
+    if expected is CYCLE:
+        assert "directed" in dgtd(*words)[2]
+        words.append("--secure")
+    assert dgtd(*words)[0] == 0
+    assert Evaluation.load("r.npz").adjacency.toarray().tolist() == expected
+
+
+def test_own_values_are_shown_unless_they_are_private(dgtd):
+    words = ("evaluate", GARNET, "--steps", 2000)
+    plain, masked = (strict_json(dgtd(*words, "--json", *more)[1]) for more in ([], ["--secure"]))
+    np.testing.assert_allclose(masked["weights"], plain["weights"], rtol=1e-6)
+    assert masked["own_start_value"] == [None] * 4
+    own, table = f"{plain['own_start_value'][2]:.6g}", dgtd(*words)[1]
+    assert own in table
+    assert f"{plain['interval'][1]:.6g}, for {plain['interval_for']}" in table
+    assert own not in dgtd(*words, "--secure")[1]
+
+
+def test_time_limit(dgtd):
+    flags = "--env-arg max_cycles=5 --gamma 1 --time-limit end --steps 500 --json"
+    printed = strict_json(dgtd("evaluate", "dgtd/RandomChain-v0", *flags.split())[1])
+    assert (printed["time_limit"], printed["exact_start_value"]) == ("end", pytest.approx(52.5))
+
+
+def test_hops_use_the_envs_own_graph_with_or_without_failures(dgtd):
+    flags = "--env-arg rows=2 --env-arg columns=3 --hops 1 --steps 200 --save r.npz"
+    graph = task("WirelessAccess", rows=2, columns=3).graph
+    for more in ([], ["--drop", 0.1]):
+        assert dgtd("evaluate", "dgtd/WirelessAccess-v0", *flags.split(), *more)[0] == 0
+        result = Evaluation.load("r.npz")
+        assert (result.hops, result.adjacency.nnz) == (1, 2 * graph.number_of_edges())
+
+
+def test_compare(dgtd, tmp_path):
+    np.save("right.npy", table := np.tile([0.2, 0.8], (5, 1)))
+    words = ["compare", "dgtd/RandomWalk-v0", "--policy", "right.npy", "--baseline", "fixed", "--steps", "4000"]
+    expected = compare("dgtd/RandomWalk-v0", table, None, gamma=0.9, steps=4000)
+    assert strict_json(dgtd(*words, "--json")[1])["interval"] == list(expected.interval)
+    output = dgtd(*words, "--plot", "c.svg", "--save", "c.npz")[1]
+    assert f"{expected.difference[0]:.6g}" in output
+    assert "The policy is better" in output
+    assert Comparison.load("c.npz").interval == expected.interval
+    assert b"<svg" in (tmp_path / "c.svg").read_bytes()
+
+
+def test_a_log(dgtd, tmp_path):
+    rows = (f"{k // 3};{k % 3};1.{k:03};{k % 7};{int(k % 3 == 2)};{k % 5}" for k in range(300))
+    (tmp_path / "log.csv").write_text("\n".join(["run;s;a;b;done;step", *rows]))
+    flags = "--log log.csv --state s --reward a b --episode run --terminated done --decimal ,"
+    printed = strict_json(dgtd("evaluate", *flags.split(), "--time", "none", "--json")[1])
+    options = {"episode": "run", "terminated": "done", "decimal": ",", "time": False}
+    expected = evaluate(read_log("log.csv", "s", ["a", "b"], **options), gamma=0.9)
+    assert (printed["agents"], printed["weights"]) == (["a", "b"], expected.weights.tolist())
+
+
+def test_start_from(dgtd):
+    words = ("train", "dgtd/Platoon-v0", "--env-arg", "n_agents=3", "--hops", 1, "--steps", 300)
+    assert dgtd(*words, "--start-from", "fixed", "--save", "p.npz")[0] == 0
+    printed = strict_json(dgtd(*words, "--start-from", "p.npz", "--json")[1])
+    expected = train_actor_critic(
+        task("Platoon", n_agents=3), gamma=0.9, hops=1, steps=300, start_from=Training.load("p.npz")
+    )
+    assert printed["start_value"] == expected.start_value.tolist()
+
+
+def test_keygen_and_join(dgtd, tmp_path):
+    status, public, _ = dgtd("keygen", "east.key")
+    assert (status, len(public.strip()), dgtd("keygen", "east.key")[0]) == (0, 40, 1)
+    team = 'gamma = 0.9\nstate = ["s"]\nreward = "r"\n'
+    for name, key in {"east": public, "west": dgtd("keygen", "west.key")[1]}.items():
+        with socket.create_server(("127.0.0.1", 0)) as free:
+            address = f"127.0.0.1:{free.getsockname()[1]}"
+        team += f'[agents.{name}]\naddress = "{address}"\npublic_key = "{key.strip()}"\n'
+    (tmp_path / "team.toml").write_text(team)
+    for name, reward in {"east": 1, "west": 3}.items():
+        (tmp_path / f"{name}.csv").write_text("s,r\n" + f"x,{reward}\ny,{reward}\n" * 50)
+    words = ("join", "team.toml", "east", "--key", "east.key", "--log", "east.csv", "--timeout")
+    assert "two purposes" in dgtd(*words, 1, "--save", "east.key")[2]
+    with ThreadPoolExecutor() as pool:
+        west = pool.submit(join, "team.toml", "west", key="west.key", log="west.csv", timeout=60)
+        printed = strict_json(dgtd(*words, 60, "--json")[1])
+    assert printed["start_value"] == west.result().start_value.tolist() == pytest.approx([20, 20])
 
 
 def test_flags_reach_the_library(dgtd):
@@ -144,6 +307,15 @@ def test_reproduce(dgtd):
     ("words", "message"),
     [
         ("", "required"),
+        ("evaluate", "ENV and --log"),
+        (f"evaluate {GARNET} --log a.csv", "not both"),
+        (f"evaluate {GARNET} --state s", "--state needs --log"),
+        ("evaluate --log a.csv --state s", "needs --state and --reward"),
+        ("evaluate --log a.csv --state s --reward r --policy random", "--policy needs ENV"),
+        ("evaluate --log a.csv --state s --reward r --save a.csv", "two purposes"),
+        (f"compare {GARNET}", "--baseline"),
+        (f"train {GARNET} --secure", "secure"),
+        (f"train {GARNET} --start-from best", "fixed or a .npz"),
         ("evaluate Nothing-v0", "not registered"),
         ("evaluate no_module:Env-v0", "cannot be imported"),
         (f"evaluate {GARNET} --gamma 2", "gamma"),
@@ -181,3 +353,4 @@ def test_a_second_run_compiles_nothing_and_loads_no_torch():
     assert "data loaded from" in log
     assert "data saved to" not in log
     assert " torch" not in log
+    assert " pyarrow" not in log

@@ -1,9 +1,9 @@
 """What each subcommand does."""
 
 import json
-import math
 import sys
 from argparse import Namespace
+from collections.abc import Callable
 from contextlib import ExitStack, closing, redirect_stdout
 from dataclasses import replace
 from typing import Any
@@ -12,12 +12,8 @@ import dgtd_learners  # whose names load on use, as some need an extra
 from dgtd_learners import figures, storage
 from dgtd_learners.cli import inputs, reproduce, tables
 from dgtd_learners.cli.tables import Result
-from dgtd_learners.environments.identity import of_value
-from dgtd_learners.networks import shards
 from dgtd_learners.networks.network import ranks_for
 from dgtd_learners.policies.sb3 import SB3Policy
-
-_LEARNER_OPTIONS = ("step_size", "memory")
 
 
 def run(arguments: Namespace) -> bool:
@@ -28,7 +24,7 @@ def run(arguments: Namespace) -> bool:
         print(dgtd_learners.keygen(arguments.path))
     elif arguments.command == "reproduce":
         examples = reproduce.both_examples(arguments.seed)
-        _print_json(examples) if arguments.json else tables.show_examples(examples)
+        print(json.dumps(examples)) if arguments.json else tables.show_examples(examples)
     else:
         ranks = ranks_for(getattr(arguments, "mpi", False))
         with ranks.guard():
@@ -73,6 +69,7 @@ def _learn(arguments: Namespace) -> Result:
             "graph": inputs.network(arguments, source),
             "features": inputs.features(arguments.features),
         }
+        learn: Callable[..., Any]
         if arguments.command == "train":
             learn = dgtd_learners.train_actor_critic
             if arguments.start_from is not None:
@@ -80,7 +77,11 @@ def _learn(arguments: Namespace) -> Result:
         else:
             learn = getattr(dgtd_learners, arguments.command)
             settings |= _evaluation_settings(arguments)
-        return replace(learn(source, **settings), env=arguments.env or arguments.log)
+        result, name = learn(source, **settings), arguments.env or arguments.log
+    if arguments.command != "compare":
+        return replace(result, env=name)
+    runs = {run: replace(getattr(result, run), env=name) for run in ("policy", "baseline")}
+    return replace(result, **runs)
 
 
 def _evaluation_settings(arguments: Namespace) -> dict[str, Any]:
@@ -94,39 +95,13 @@ def _evaluation_settings(arguments: Namespace) -> dict[str, Any]:
     if arguments.vecnormalize and not has_model:
         raise ValueError("--vecnormalize needs --policy with an SB3 model")
     names = ("method", "rtol", "lam", "sampling", "deterministic", "checkpoint", "time_limit")
-    settings = policies | _given(arguments, *names, *_LEARNER_OPTIONS)
-    return settings | ({"communicate_every": 1} if _resumes_every_step(arguments) else {})
-
-
-def _resumes_every_step(arguments: Namespace) -> bool:
-    """Whether the checkpoint holds `communicate_every=1`, which version 0.1 passed unasked."""
-    ranks, path = ranks_for(arguments.mpi), arguments.checkpoint
-    if arguments.command != "evaluate" or arguments.communicate_every is not None:
-        return False
-    if path is None or not shards.exists(ranks, path):
-        return False
-    options = {**_given(arguments, *_LEARNER_OPTIONS), "communicate_every": 1}
-    with shards.reading(ranks, path, "checkpoint") as content:
-        return content["problem"]["options"] == of_value(options)
-
-
-def _finite(value: object) -> object:
-    """JSON has no NaN and no infinity."""
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _print_json(content: dict[str, Any]) -> None:
-    print(json.dumps(_finite(content), allow_nan=False))
+    return policies | _given(arguments, *names, "step_size", "memory")
 
 
 def _report(result: Result, arguments: Namespace) -> None:
     if arguments.save is not None:
         result.save(arguments.save)
-    _print_json(result.to_dict()) if arguments.json else tables.show(result)
+    print(json.dumps(result.to_dict())) if arguments.json else tables.show(result)
     if arguments.plot is not None:
         result.plot(arguments.plot)
     for path in filter(None, () if arguments.json else (arguments.save, arguments.plot)):

@@ -146,7 +146,9 @@ def network(arguments: Namespace, source: object) -> Network:
     texts = arguments.graph
     if not texts:
         own = getattr(getattr(source, "unwrapped", None), "graph", None)
-        graph = own if isinstance(own, nx.Graph) else "ring"
+        size = len(getattr(source, "possible_agents", [None]))
+        fits = isinstance(own, nx.Graph) and not own.is_directed() and len(own) == size
+        graph = own if fits and nx.is_connected(own) else "ring"
     elif len(texts) == 1 and texts[0] in GRAPH_NAMES:
         graph = texts[0]
     else:

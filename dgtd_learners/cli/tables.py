@@ -3,15 +3,17 @@
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
+import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
 from dgtd_envs.registration import TASKS
 from dgtd_learners.control.result import Training
+from dgtd_learners.evaluation.comparison import Comparison
 from dgtd_learners.evaluation.result import Evaluation
 
-Result: TypeAlias = Evaluation | Training
+Result: TypeAlias = Evaluation | Comparison | Training
 
 _SHOWN_AGENTS = 20
 _LEARNERS = {
@@ -31,7 +33,7 @@ def _print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> Non
     Console(markup=False, highlight=False).print(table)
 
 
-def _heading(result: Result, method: str) -> None:
+def _heading(result: Evaluation | Training, method: str) -> None:
     n = len(result.agents)
     print(
         f"{result.env}: {n:,} agent{'s' * (n > 1)}, {method}, gamma {result.gamma:g}, "
@@ -48,22 +50,55 @@ def show_tasks() -> None:
 
 def show(result: Result) -> None:
     """Any result."""
-    _show_training(result) if isinstance(result, Training) else _show_evaluation(result)
+    if isinstance(result, Training):
+        _show_training(result)
+    elif isinstance(result, Comparison):
+        _show_comparison(result)
+    else:
+        _show_evaluation(result)
+
+
+def _interval(result: Evaluation | Comparison) -> str:
+    return "{:.6g} to {:.6g}".format(*result.interval)
+
+
+def _show_comparison(result: Comparison) -> None:
+    """Both values, and their difference."""
+    first, second = result.policy, result.baseline
+    _heading(first, first.method)
+    header = ["", "the team's start value", "95% interval"]
+    rows = [
+        ["policy", first.start_value.mean(), _interval(first)],
+        ["baseline", second.start_value.mean(), _interval(second)],
+        ["difference", result.difference.mean(), _interval(result)],
+    ]
+    if first.exact_start_value is not None and second.exact_start_value is not None:
+        exact = first.exact_start_value, second.exact_start_value
+        header.append("exact")
+        rows = [[*row, x] for row, x in zip(rows, (*exact, exact[0] - exact[1]), strict=True)]
+    _print_table(header, rows)
+    print(f"{result.verdict.capitalize()}.")
+    meanings = dict.fromkeys([first.interval_for, second.interval_for])
+    print(f"Each policy's interval is for {' or '.join(meanings)}")
 
 
 def _show_evaluation(result: Evaluation) -> None:
     """Each agent's estimate, beside the exact answer if that is known."""
     _heading(result, result.method)
-    rows: list = list(zip(result.agents, result.start_value, strict=True))
+    header = ["agent", "the team's start value"]
+    columns: list[Sequence[object]] = [result.agents, result.start_value.tolist()]
+    if len(result.agents) > 1 and not np.isnan(result.own_start_value).all():
+        header.append("its own reward's value")
+        columns.append(["hidden" if np.isnan(own) else own for own in result.own_start_value])
+    rows = list(zip(*columns, strict=True))
     if len(rows) > _SHOWN_AGENTS:
-        rows[_SHOWN_AGENTS // 2 : -_SHOWN_AGENTS // 2] = [("...", "...")]
+        rows[_SHOWN_AGENTS // 2 : -_SHOWN_AGENTS // 2] = [("...",) * len(header)]
     if result.exact_start_value is not None:
         rows.append(("exact", result.exact_start_value))
     elif result.monte_carlo is not None:
         rows.append(("Monte Carlo", result.monte_carlo))
-    _print_table(("agent", "the team's start value"), rows)
-    low, high = result.interval
-    print(f"95% interval: {low:.6g} to {high:.6g}")
+    _print_table(header, rows)
+    print(f"95% interval: {_interval(result)}, for {result.interval_for}")
     if result.error is not None:
         print(f"Worst agent's error over all states: {result.error:.2%}")
     if result.effective_sample_size is not None:

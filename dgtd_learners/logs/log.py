@@ -15,6 +15,7 @@ from dgtd_learners.logs.summary import Summary, categories_of, layout_of, summar
 from dgtd_learners.transitions import Transitions
 
 _ROWS_AT_A_TIME = 4096
+_MOST_WAVES = 128  # No env is stepped, so the sums take all the time, and they grow as q².
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,7 +93,7 @@ class Log:
             return replace(mapping, inner=replace(function, size=size))
         chosen, pilot = choose.choose(features, layout, summary["steps"]), None
         if isinstance(chosen, DefaultFourier):  # A summary holds no principal components.
-            chosen = RandomFourier(chosen.n)
+            chosen = RandomFourier(min(chosen.n, _MOST_WAVES))
         if isinstance(chosen, Features) and chosen.trains:
             if shared:
                 raise ValueError("features that train on the states cannot come from a summary")
@@ -104,9 +105,12 @@ class Log:
         """The steps from `first` up to `last`, so that a long log need not be in memory at once."""
         part = slice(first, last)
         rows, terminated = self.rows[part], self.terminated[part]
-        low, high = (rows[0], rows[-1] + 2) if len(rows) else (0, 1)
+        low, high = (rows[0], rows[-1] + 2) if len(rows) else (0, 0)
         phi = feature_map.transform(self._codes(feature_map, slice(low, high)))
-        now, then = phi[rows - low], phi[rows - low + ~terminated]
+        if high - low == len(rows) + 1 and not terminated.any():  # Views will do.
+            now, then = phi[:-1], phi[1:]
+        else:
+            now, then = phi[rows - low], phi[rows - low + ~terminated]
         data = Transitions(now, self.rewards[part], then, terminated, self.truncated[part])
         data.feature_map, data.from_starts = feature_map, self.from_starts
         return data

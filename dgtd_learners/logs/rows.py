@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,12 @@ _SHOWN_CATEGORIES = 10
 
 def category(cell: object) -> str:
     """One spelling for " Idle" and "IDLE", and for 3, "03" and "3.0"."""
-    text = " ".join(unicodedata.normalize("NFKC", str(cell)).casefold().split())
+    return _category(str(cell))
+
+
+@lru_cache(4096)
+def _category(cell: str) -> str:
+    text = " ".join(unicodedata.normalize("NFKC", cell).casefold().split())
     if not _NUMBER.fullmatch(text):
         return text
     whole, fraction = [*re.split("[.,]", text), ""][:2]
@@ -40,7 +45,7 @@ class Row(tuple):
 
     names: Sequence[str]
 
-    def __getitem__(self, key: Any) -> Any:  # noqa: ANN401 (a tuple's own key types, or a name)
+    def __getitem__(self, key: Any) -> Any:
         return super().__getitem__(self.names.index(key) if isinstance(key, str) else key)
 
 
