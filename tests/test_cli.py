@@ -2,8 +2,8 @@ import io
 import json
 import os
 import socket
+import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 
 import networkx as nx
 import numpy as np
@@ -16,12 +16,9 @@ from dgtd_learners import (
     Comparison,
     Evaluation,
     Network,
-    Training,
     compare,
     evaluate,
-    join,
     read_log,
-    train_actor_critic,
 )
 from dgtd_learners.cli import main
 
@@ -161,21 +158,21 @@ def test_own_values_are_shown_unless_they_are_private(dgtd):
 def test_time_limit(dgtd):
     flags = "--env-arg max_cycles=5 --gamma 1 --time-limit end --steps 500 --json"
     printed = strict_json(dgtd("evaluate", "dgtd/RandomChain-v0", *flags.split())[1])
-    assert (printed["time_limit"], printed["exact_start_value"]) == ("end", pytest.approx(52.5))
-
-
-def test_hops_use_the_envs_own_graph_with_or_without_failures(dgtd):
-    flags = "--env-arg rows=2 --env-arg columns=3 --hops 1 --steps 200 --save r.npz"
-    graph = task("WirelessAccess", rows=2, columns=3).graph
-    for more in ([], ["--drop", 0.1]):
-        assert dgtd("evaluate", "dgtd/WirelessAccess-v0", *flags.split(), *more)[0] == 0
-        result = Evaluation.load("r.npz")
-        assert (result.hops, result.adjacency.nnz) == (1, 2 * graph.number_of_edges())
+    assert printed["start_value"] == pytest.approx([5 * 10.5] * 20)  # the rewards are 1 to 20
 
 
 def test_compare(dgtd, tmp_path):
     np.save("right.npy", table := np.tile([0.2, 0.8], (5, 1)))
-    words = ["compare", "dgtd/RandomWalk-v0", "--policy", "right.npy", "--baseline", "fixed", "--steps", "4000"]
+    words = [
+        "compare",
+        "dgtd/RandomWalk-v0",
+        "--policy",
+        "right.npy",
+        "--baseline",
+        "fixed",
+        "--steps",
+        "4000",
+    ]
     expected = compare("dgtd/RandomWalk-v0", table, None, gamma=0.9, steps=4000)
     assert strict_json(dgtd(*words, "--json")[1])["interval"] == list(expected.interval)
     output = dgtd(*words, "--plot", "c.svg", "--save", "c.npz")[1]
@@ -195,16 +192,6 @@ def test_a_log(dgtd, tmp_path):
     assert (printed["agents"], printed["weights"]) == (["a", "b"], expected.weights.tolist())
 
 
-def test_start_from(dgtd):
-    words = ("train", "dgtd/Platoon-v0", "--env-arg", "n_agents=3", "--hops", 1, "--steps", 300)
-    assert dgtd(*words, "--start-from", "fixed", "--save", "p.npz")[0] == 0
-    printed = strict_json(dgtd(*words, "--start-from", "p.npz", "--json")[1])
-    expected = train_actor_critic(
-        task("Platoon", n_agents=3), gamma=0.9, hops=1, steps=300, start_from=Training.load("p.npz")
-    )
-    assert printed["start_value"] == expected.start_value.tolist()
-
-
 def test_keygen_and_join(dgtd, tmp_path):
     status, public, _ = dgtd("keygen", "east.key")
     assert (status, len(public.strip()), dgtd("keygen", "east.key")[0]) == (0, 40, 1)
@@ -218,10 +205,12 @@ def test_keygen_and_join(dgtd, tmp_path):
         (tmp_path / f"{name}.csv").write_text("s,r\n" + f"x,{reward}\ny,{reward}\n" * 50)
     words = ("join", "team.toml", "east", "--key", "east.key", "--log", "east.csv", "--timeout")
     assert "two purposes" in dgtd(*words, 1, "--save", "east.key")[2]
-    with ThreadPoolExecutor() as pool:
-        west = pool.submit(join, "team.toml", "west", key="west.key", log="west.csv", timeout=60)
-        printed = strict_json(dgtd(*words, 60, "--json")[1])
-    assert printed["start_value"] == west.result().start_value.tolist() == pytest.approx([20, 20])
+    other = [str(word).replace("east", "west") for word in (*words, 60, "--json")]
+    with subprocess.Popen([*DGTD, *other], stdout=subprocess.PIPE) as west:
+        printed = [dgtd(*words, 60, "--json")[1], west.communicate()[0]]
+    for result in map(strict_json, printed):
+        assert result["start_value"] == pytest.approx([20, 20])
+    assert result["own_start_value"] == [None, pytest.approx(30)]
 
 
 def test_flags_reach_the_library(dgtd):

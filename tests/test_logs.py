@@ -177,7 +177,7 @@ def test_calendars_and_jitter_make_no_gaps(read, stamps):
 
 
 def test_a_time_that_was_not_named_and_does_not_tell_rows_apart(read):
-    days = "date,s,r\n2024-01-01,x,1\n2024-01-01,y,2\n2024-01-02,x,3\n2024-01-05,y,4\n2024-01-05,x,5\n2024-01-06,x,6"
+    days = "date,s,r" + "".join(f"\n2024-01-0{day},x,{k}" for k, day in enumerate("112556", 1))
     with pytest.warns(UserWarning, match="gap in time.*line 5"):
         assert read(days, "s", "r").rewards.ravel().tolist() == [1, 2, 4, 5]
     durations = "time,s,r\n0.9,x,1\n0.1,y,2\n7,x,3\n0.3,y,4\n2.5,x,5"
