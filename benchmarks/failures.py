@@ -8,11 +8,12 @@ from dgtd_learners import AutoDGTD
 
 PROBLEMS = {name: GRID[name] for name in ("Garnet, ring of 20", "Example 2")}
 CONDITIONS = {
-    "sound": ({}, 1),
-    "30% down": ({"drop": 0.3}, 1),
+    "sound": ({}, None),
+    "30% down": ({"drop": 0.3}, None),
+    "gossip": ({"gossip": True}, None),
+    "agent 1 silent for the first half": ({"silent": {1: (0, 25_000)}}, None),
+    "a round a step": ({}, 1),
     "a round in 20": ({}, 20),
-    "gossip": ({"gossip": True}, 1),
-    "agent 1 silent for the first half": ({"silent": {1: (0, 25_000)}}, 1),
 }
 
 
@@ -37,8 +38,8 @@ if __name__ == "__main__":
         (
             name,
             *(percent(c[name][0]) for c in columns),
-            percent(columns[0][name][1] / columns[0]["sound"][1]),
+            f"{columns[0][name][1]:,.0f}",
         )
         for name in CONDITIONS
     ]
-    table("Failing links", ("links", *PROBLEMS, "traffic on the ring"), rows)
+    table("Failing links", ("links", *PROBLEMS, "floats sent on the ring"), rows)

@@ -22,7 +22,7 @@ CASES = {
 
 def coverage(problem, settings, seeds):
     """The share of intervals that hold the answer, and their median relative half-width."""
-    answer = problem.truth(settings["gamma"]).projected_start_value
+    answer = problem.truth(settings["gamma"]).start_value
     arguments = {"steps": 50_000, "features": problem.features, "graph": problem.graph, **settings}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EvaluationWarning)

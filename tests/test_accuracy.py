@@ -144,11 +144,30 @@ def test_memory_follows_rewards_that_drift():
 
 def test_too_many_features_switch_to_the_per_sample_form():
     env = task("Garnet")
-    table = sparse.eye_array(20, 50_000, format="csr")
-    learner = AutoDGTD(nx.cycle_graph(4), 50_000, 0.9, communicate_every=100)
+    data = collect(env, steps=50_000, features=sparse.eye_array(20, 3000, format="csr"))
     with pytest.warns(EvaluationWarning, match="per-sample form"):
-        weights = settled(learner, collect(env, steps=50_000, features=table))
+        weights = settled(AutoDGTD(nx.cycle_graph(4), 3000, 0.9, lam=0.1), data)
     assert exact(env, gamma=0.9).error(weights[:, :20]) < 0.02
+
+
+def one_hot(states, n_states):
+    return sparse.csr_array(
+        (np.ones(len(states)), states, np.arange(len(states) + 1)), (len(states), n_states)
+    )
+
+
+@pytest.mark.parametrize("gamma", [0.9, 1.0])
+@pytest.mark.parametrize("chain", ["jumps", "corridor"])
+def test_a_large_tabular_problem_is_solved_exactly(chain, gamma):
+    """Iteration suits the first chain, and factors the second."""
+    rng, n, steps = np.random.default_rng(0), 3000, 30_000
+    states = rng.integers(n, size=steps + 1) if chain == "jumps" else np.arange(steps + 1) % n
+    X, X2, ends = one_hot(states[:-1], n + 5), one_hot(states[1:], n + 5), states[:-1] % n == n - 1
+    rewards = rng.random((steps, 3)) * [1, 0, 1e6]
+    weights = settled(AutoDGTD(nx.path_graph(3), n + 5, gamma), Transitions(X, rewards, X2, ends))
+    errors = rewards.mean(axis=1) + gamma * ~ends * (X2 @ weights[0]) - X @ weights[0]
+    np.testing.assert_allclose(X.T @ errors, 0, atol=1e-9 * weights.max())
+    assert not weights[:, n:].any()
 
 
 def test_pooling_joins_agents_that_each_see_part_of_the_states():

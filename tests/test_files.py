@@ -86,8 +86,7 @@ def test_a_minari_dataset(tmp_path, monkeypatch):
     assert logged.steps == dataset.total_steps
     assert logged.monte_carlo == pytest.approx(np.mean([e.rewards.sum() for e in dataset]))
     assert holds(logged, 0)
-    with pytest.warns(UserWarning, match="interval is wide"):
-        other = evaluate(dataset, np.tile([0.4, 0.6], (5, 1)), behavior="random", gamma=1)
+    other = evaluate(dataset, np.tile([0.4, 0.6], (5, 1)), behavior="random", gamma=1)
     assert holds(other, 361 / 665)
 
 

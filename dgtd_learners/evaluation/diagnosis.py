@@ -12,7 +12,7 @@ from dgtd_learners.evaluation.interval import Estimate
 from dgtd_learners.evaluation.rollouts import Tally
 from dgtd_learners.evaluation.run import Run
 from dgtd_learners.evaluation.team import Team
-from dgtd_learners.evaluation.true_value import Verdict, differ, guessing
+from dgtd_learners.evaluation.true_value import MOST_UNSEEN_SHARE, Verdict, differ, guessing
 
 _WIDE, _NOTICEABLE = 0.1, 0.01
 _STEPS_PER_FEATURE = 10
@@ -20,8 +20,6 @@ _MOST_SENSIBLE_FACTOR = 100
 _FEWEST_RETURNS, _FEWEST_EPISODES = 10, 20
 _STALLED = 1.25
 _STILL_GROWING, _POOR_FIT = 0.05, 0.03
-# With more of the discount left at the time limit, a return is mostly the learned value.
-_MOST_UNSEEN_SHARE = 0.25
 
 
 class Findings(NamedTuple):
@@ -50,7 +48,7 @@ def monte_carlo(run: Run, tally: Tally | None) -> Estimate | None:
     """The plain mean of the returns, where they are on policy and mostly seen."""
     if tally is None or run.watch.coverage.ratio_sums is not None:
         return None
-    if run.settings.time_limit == "bootstrap" and tally.share > _MOST_UNSEEN_SHARE:
+    if run.settings.time_limit == "bootstrap" and tally.share > MOST_UNSEEN_SHARE:
         return None
     return tally.means.without_controls().estimate()
 
@@ -167,7 +165,7 @@ def _gaps(run: Run, fit: Fit, relative_half: float) -> Iterator[str]:
             f"{100 * unseen:.3g}% of the start states' features never occurred in the data and "
             "count as value 0. Raise steps, or shorten the episodes so that more of them start."
         )
-    elif copies > 1 and unfinished * run.learner.gamma**depth > _MOST_UNSEEN_SHARE:
+    elif copies > 1 and unfinished * run.learner.gamma**depth > MOST_UNSEEN_SHARE:
         yield (
             f"each of the {copies:,} copies of the env took only {depth:,} steps, so much of the "
             "discounted future was never seen. Raise steps, or use fewer copies."
@@ -218,7 +216,7 @@ def bias(run: Run, found: Findings) -> Iterator[str]:
         blind
         and tally
         and run.settings.time_limit == "bootstrap"
-        and tally.share > _MOST_UNSEEN_SHARE
+        and tally.share > MOST_UNSEEN_SHARE
     ):
         yield f"{guessing(tally.share, run.settings.gamma)}."
     corrected = verdict.fit is not run.watch.fit

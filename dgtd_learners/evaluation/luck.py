@@ -11,7 +11,8 @@ from dgtd_learners.aliases import Content, Floats, Matrix
 
 _MOST_SLOPES, _MOST_DENSE_FEATURES = 2**18, 1000
 _STEPS_PER_GRAM_ROW = 8
-_FADING = 0.7  # older TD errors came from a worse critic
+_RIDGE = 3.0  # steps' worth of doubt, for each slope
+_FADING = 0.85  # older TD errors came from a worse critic
 
 
 class ActionLuck:
@@ -59,7 +60,7 @@ class ActionLuck:
                 slopes = sums["state"] / (gram + m)[:, None]
             else:
                 energy = np.diag(gram)
-                ridge = np.where(energy > 0, energy / sums["steps"] * len(gram) * m, 1.0)
+                ridge = np.where(energy > 0, energy / sums["steps"] * len(gram) * m * _RIDGE, 1.0)
                 slopes = np.linalg.solve(gram + np.diag(ridge), sums["state"])
             self._slopes["state"] = (whiten @ slopes.reshape(len(gram), m, -1)).reshape(
                 slopes.shape

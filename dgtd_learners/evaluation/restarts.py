@@ -62,10 +62,12 @@ class Restarts:
             variances: What it adds to the variance of that.
         """
         sizes, reached = np.abs(sums), int((episodes > 0).sum())
-        if reached and steps[reached - 1] and sizes[reached - 1] >= _STILL_LARGE * sizes.sum():
+        if steps[reached - 1] and sizes[reached - 1] >= _STILL_LARGE * sizes.sum():
             self.depth = min(reached + 2, len(self._ends))  # rewards come late, or keep growing
             return
         noise, cost = variances * episodes, steps / np.maximum(episodes, 1)
+        lengths = np.diff(self._ends, prepend=0)  # episodes that were cut are taken to go on
+        cost[reached:] = lengths[reached:] * cost[reached - 1] / lengths[reached - 1]
         for level in 1 + np.flatnonzero(episodes[1:] < _THIN):  # too few episodes to show a spread
             rising = sizes[level] ** 2 * (sizes[level] > sizes[level - 1])
             noise[level] = max(noise[level], noise[level - 1] / 4, rising)

@@ -20,6 +20,7 @@ from dgtd_learners.learners.solving import solve
 _BATCHES, _FEWER_BATCHES, _MANY_AGENTS = 127, 31, 200
 _PLANNING_BATCHES = 16
 _REFIT_GROWTH = 1.3
+_RIDGE = 10.0  # steps' worth of doubt, for each feature
 _GUESS_ERROR = 0.25  # how far off the features' guess at a state's value may well be
 
 
@@ -96,7 +97,7 @@ class Rollouts:
             weights = own.solution()
         else:  # a ridge, as wild values in rare states would spoil the controls
             q = sums.energy.shape[1]
-            ridge = sums.energy * min(1.0, q / steps) * max(1 - self._gamma, endings / steps)
+            ridge = sums.energy * min(1.0, _RIDGE * q / steps) * max(1 - self._gamma, endings / steps)
             is_sparse = sparse.issparse(sums.B)
             ridge = sparse.diags_array(ridge[0]) if is_sparse else ridge[:, None] * np.eye(q)
             weights = solve(sums._replace(B=sums.B + ridge)).reshape(self._n, q)
@@ -116,9 +117,8 @@ class Rollouts:
         return np.concatenate(team.channel.ranks.gather(np.array(own))).mean(axis=0)
 
     def plan(self, team: Team, restarts: Restarts) -> None:
-        """Adapt `restarts` to the team's returns, each time that the episodes have doubled."""
-        count = self._fewest(team)
-        if count < max(2, 2 * self._planned_at) or self._critic is None:
+        """Adapt `restarts` to the team's returns, each time that the steps have doubled."""
+        if team.step < 2 * self._planned_at or self._critic is None or self._fewest(team) < 2:
             return
         _, _, levels, errors, _ = self._summaries(self._critic)
         merged = [errors[:, k::_PLANNING_BATCHES].sum(axis=1) for k in range(_PLANNING_BATCHES)]
@@ -126,7 +126,7 @@ class Rollouts:
         counts = [[r.per_level("allowed"), r.per_level("steps")] for r in self._returns]
         episodes, steps = self._over_trajectories(team, counts)
         restarts.adapt(episodes, steps, mean[0], (mean[1:] ** 2).sum(axis=0))
-        self._planned_at = count
+        self._planned_at = team.step
 
     def tally(self, team: Team, weights: Floats) -> Tally | None:
         """Average over the network. Each agent's own `weights` (n, q) guess what was not seen."""

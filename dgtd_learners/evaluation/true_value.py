@@ -16,6 +16,8 @@ _FITTED = "the value that the features' best fit gives, which may not be the pol
 _FEWEST_EPISODES, _FEWEST_EFFECTIVE = 5, 30
 _MOSTLY_GUESSED, _HARDLY_GUESSED, _NEGLIGIBLE = 0.5, 1e-3, 1e-4
 _GAPS = 0.01
+# With more of the discount left at the time limit, a return is largely the learned value.
+MOST_UNSEEN_SHARE = 0.25
 _CONTRADICTION = 1.6  # in 95% half-widths
 
 
@@ -134,7 +136,8 @@ def _of_returns(team: Team, fit: Fit, tally: Tally, facts: Facts) -> Verdict:
                 f" up to the time limit, plus the features' guess at the {_percent(tally.share)} "
                 "of the discounted future that lies beyond it"
             )
-        if not facts.tabular and tally.doubtful_guess > means.estimate().half_width:
+        matters = tally.doubtful_guess > means.estimate().half_width
+        if not facts.tabular and (matters or tally.share > MOST_UNSEEN_SHARE):
             doubt = f"{guessing(tally.share, facts.gamma)}."
     return Verdict(means, own, meaning, doubt)
 
