@@ -104,13 +104,16 @@ def _algorithm_1(
     """
     alpha, span = now.alpha, now.span
     width = len(span) if short else now.vectors.shape[2]
-    upcoming = _products(x, now, first, general)
+    upcoming, nothing = _products(x, now, first, general), (zero(span), zero(span), zero(span))
     for i in range(first, last):
         near, gains = neighbours(wiring, i, now.talking), _gains(now, i, upcoming, general)
-        upcoming, k = (zero(span), zero(span), zero(span)), 0
+        # Starting the next agent's products now hides their latency. They share this agent's
+        # loop and its loads, unless the rare cases leave no registers for that.
+        after, k = min(i + 1, last - 1), 0
+        upcoming = _products(x, now, after, True) if general and after > i else nothing
         while True:
-            # The next agent's products share this loop and its loads, and are ready when needed.
-            upcoming = _add_products(upcoming, x, now, min(i + 1, last - 1), k, general)
+            if not general:
+                upcoming = _add_products(upcoming, x, now, after, k, False)
             second = width + k if short else opaque(width + k)
             theta, v = load(x.private, (i, k), span), load(x.private, (i, second), span)
             w, mu = load(now.old, (i, k), span), load(now.old, (i, second), span) - v
