@@ -19,7 +19,7 @@ from overhead import gym_loop
 from problems import learned, make
 from report import seconds, side_by_side, spread, table
 
-from dgtd_learners import DGTD, AutoDGTD, Network, Transitions, evaluate
+from dgtd_learners import DGTD, AutoDGTD, Network, Transitions, collect, evaluate
 
 GAMMA, REPEATS = 0.9, 5
 # agents, features, steps, and for the default learner its target
@@ -76,19 +76,31 @@ def default_learner_and_bare_products(n, q, steps):
 
 
 def tabular_chain(n_states=4000):
-    """For each seed, the worst agent's error in percent, and the seconds.
+    """For each seed: the seconds, then three errors in percent.
 
-    The error is the root mean square under the stationary distribution, beside that of the values.
+    They are the worst agent's, of the start value and of all the values (root mean square under
+    the stationary distribution), and the latter for the counts of the same steps, rewards pooled.
     """
     env = make("RandomChain", n_states=n_states, branching=5, n_agents=5)
     moves, rewards = env.mdp.under(env.mdp.policy_tables())
-    values, share = np.zeros(n_states), env.mdp.initial
+    values, share = solved(moves, rewards.mean(axis=0)), env.mdp.initial
     for _ in range(500):
-        values, share = rewards.mean(axis=0) + GAMMA * (moves @ values), share @ moves
+        share = share @ moves
     for seed in range(REPEATS):
         result = evaluate(env, gamma=GAMMA, steps=CHAIN_STEPS, seed=seed)
-        error = np.sqrt(((result.weights - values) ** 2 @ share).max() / (values**2 @ share))
-        yield 100 * error, result.seconds
+        data = collect(env, steps=CHAIN_STEPS, seed=seed)
+        mean = data.features.T / np.maximum(data.features.sum(axis=0), 1)[:, None]
+        pooled = solved(mean @ data.next_features, mean @ data.rewards.mean(axis=1))
+        start = np.abs(result.start_value / (values @ env.mdp.initial) - 1).max()
+        squares = [((w - values) ** 2 @ share).max() for w in (result.weights, pooled)]
+        yield result.seconds, 100 * start, *(100 * np.sqrt(squares / (values**2 @ share)))
+
+
+def solved(moves, rewards):
+    values = rewards
+    for _ in range(500):
+        values = rewards + GAMMA * (moves @ values)
+    return values
 
 
 def evaluate_and_bare_loop(steps=100_000):
@@ -109,11 +121,13 @@ def default_path():
     for n, q, steps, target in DEFAULT_SIZES:
         name = f"`AutoDGTD` ÷ bare products and one solve, {n:,} × {q:,}, {steps:,} steps"
         yield ratio_row(name, default_learner_and_bare_products(n, q, steps), target)
-    errors, times = np.transpose(list(tabular_chain()))
-    name = f"Tabular chain, {CHAIN_STEPS:,} steps"
-    yield f"{name}: error, 4,000 states", spread(errors, "%"), spread(times, " s"), "under 0.5%"
+    times, start, every, pooled = np.transpose(list(tabular_chain()))
+    name, time = f"Tabular chain, {CHAIN_STEPS:,} steps", spread(times, " s")
+    yield f"{name}, 4,000 states: error of the start value", spread(start, "%"), time, "under 0.5%"
+    yield "The same: error of all values", spread(every, "%"), time, "under 0.5%"
+    yield "The same from pooled counts, the statistical limit", spread(pooled, "%"), "", ""
     times, peaks = np.array([python(LARGE_CHAIN).split() for _ in range(3)], float).T
-    yield f"{name}: memory, 100,000 states", spread(peaks, " GB"), spread(times, " s"), "under 2 GB"
+    yield f"{name}, 100,000 states: memory", spread(peaks, " GB"), spread(times, " s"), "under 2 GB"
     yield ratio_row("`evaluate` ÷ a bare loop over CartPole", evaluate_and_bare_loop(), 1.5)
 
 
