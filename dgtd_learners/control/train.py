@@ -129,7 +129,8 @@ class _Team:
         return None
 
     def _start_values(self) -> Any:
-        return self._ranks.join(self._critic.value.weights @ self._rollouts.start_features)
+        own = self._critic.value.weights @ self._rollouts.start_features
+        return np.concatenate(self._ranks.gather(own))
 
     def _update(self, steps: int) -> bool:
         """Learn from one batch. Returns whether an episode terminated in it."""

@@ -1,4 +1,4 @@
-"""Averaging over the network by neighbour exchanges alone."""
+"""Tracking the mean over the network, by an exchange with the neighbours in every round."""
 
 import math
 

@@ -1,9 +1,7 @@
 """A network laid out for the kernels, for the agents of this process."""
 
-import copy
 import ctypes
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,7 +35,7 @@ class Exchange:
                 'rewards can be worked out; use method="auto-dgtd" or "lstd" without '
                 "communicate_every"
             )
-        self.network, self._mixing = network, mixing
+        self.network = network
         self.every = checks.whole_number("communicate_every", every)
         self.ranks = ranks_of(network)
         self._union = self.weights = union(network.graph)
@@ -55,7 +53,7 @@ class Exchange:
         self._remote = np.unique(self._far_end[~self._is_local])
         self.changing = network.changing
         self.counters = np.zeros(2, dtype=np.int64)
-        self._halos: dict[int, tuple[Halo, Any]] = {}
+        self._halos: dict[int, tuple[Halo, object]] = {}
 
     @property
     def rounds(self) -> int:
@@ -127,19 +125,6 @@ class Exchange:
             outages=np.array(outages, dtype=np.int64).reshape(-1, 3),
         )
 
-    @cached_property
-    def _with_mixing_weights(self) -> "Exchange":
-        twin = copy.copy(self) if self._mixing else Exchange(self.network, self.every)
-        _ = twin.gap, twin.availability, twin._schedule  # once, not in every copy
-        return twin
-
-    def side_channel(self) -> "Exchange":
-        """The same links from now on, with mixing weights and a count of floats of its own."""
-        twin = copy.copy(self._with_mixing_weights)
-        twin.counters = np.zeros_like(self.counters)
-        twin.counters[ROUNDS] = self.rounds
-        return twin
-
     def message_buffers(self, width: int) -> NDArray[np.float64]:
         """(2, local agents + remote neighbours, padded width) zeros."""
         return zero_rows(2, len(self.agents) + len(self._remote), width)
@@ -166,7 +151,7 @@ class Exchange:
             halo=self._halos[width][0],
         )
 
-    def _halo(self, width: int) -> tuple[Halo, Any]:
+    def _halo(self, width: int) -> tuple[Halo, object]:
         """The halo, and the callback that must stay alive for as long as it is used."""
         if not len(self._remote):
             return Halo(0, np.zeros(0, np.int64), np.zeros((0, width)), np.zeros((0, width))), None

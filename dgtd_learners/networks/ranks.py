@@ -42,10 +42,6 @@ class Ranks:
         """A block in which an error on this rank must not leave the others waiting."""
         yield
 
-    def join(self, rows: NDArray) -> NDArray:
-        """The rows of all ranks' agents, in order."""
-        return rows if self.size == 1 else np.concatenate(self.gather(rows))
-
     def block_starts(self, n_agents: int) -> NDArray[np.int64]:
         """(size + 1,): rank r holds the agents from entry r up to entry r + 1."""
         if n_agents < self.size:

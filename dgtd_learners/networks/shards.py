@@ -11,19 +11,20 @@ from pathlib import Path
 from typing import Any
 
 from dgtd_learners import storage
+from dgtd_learners.aliases import FilePath
 from dgtd_learners.networks.ranks import Ranks
 
 
-def _shard(path: storage.FilePath, rank: int, generation: int) -> str:
+def _shard(path: FilePath, rank: int, generation: int) -> str:
     return f"{path}.rank{rank}.{generation}"
 
 
-def exists(ranks: Ranks, path: storage.FilePath) -> bool:
+def exists(ranks: Ranks, path: FilePath) -> bool:
     """Whether rank 0 has a file at `path`."""
     return ranks.gather(Path(path).exists())[0]
 
 
-def save(ranks: Ranks, path: storage.FilePath, kind: str, content: Mapping[str, Any]) -> None:
+def save(ranks: Ranks, path: FilePath, kind: str, content: Mapping[str, Any]) -> None:
     """Write this rank's `content`. All ranks call this together."""
     stamp: dict[str, Any] = {"ranks": ranks.size}
     if ranks.size > 1:
@@ -40,7 +41,7 @@ def save(ranks: Ranks, path: storage.FilePath, kind: str, content: Mapping[str, 
 
 
 @contextmanager
-def reading(ranks: Ranks, path: storage.FilePath, kind: str) -> Iterator[dict[str, Any]]:
+def reading(ranks: Ranks, path: FilePath, kind: str) -> Iterator[dict[str, Any]]:
     """This rank's content, as `storage.reading` gives it."""
     if ranks.rank == 0:
         with storage.reading(path, kind) as content:

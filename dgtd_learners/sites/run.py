@@ -122,5 +122,5 @@ def _own_trajectory(log: Log, features: FeatureMap) -> Transitions:
         log.truncated,
         start_features=starts,
     )
-    data.feature_map = features
+    data.feature_map, data.from_starts = features, log.from_starts
     return data

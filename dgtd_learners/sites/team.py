@@ -61,6 +61,8 @@ def read_team(path: FilePath) -> Team:
     try:
         encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
         return _team(tomllib.loads(data.decode(encoding)))
+    except UnicodeDecodeError as error:
+        raise ValueError(f"{path} must be saved as UTF-8 ({error})") from None
     except (ValueError, TypeError) as error:
         raise ValueError(f"{path}: {error}") from None
 
