@@ -18,6 +18,7 @@ NAMES = (
     "failures",
     "mpi_speed",
     "privacy",
+    "buildings",
     "actor_critic",
 )
 

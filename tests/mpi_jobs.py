@@ -14,6 +14,8 @@ SETTINGS = {
     "drop": {"links": {"graph": "random", "drop": 0.3}, "communicate_every": 3},
     "gossip": {"links": {"graph": "star", "gossip": True}, "method": "dgtd"},
     "private": {"sampling": "private", "lam": 0.5},
+    "sums": {"links": {"graph": "random", "drop": 0.3}},
+    "secure": {"links": {"graph": "grid", "secure": True, "drop": 0.2}},
     "stepped": {"policy": lambda _: [0.3, 0.7]},
     "rtol": {"rtol": 0.05, "steps": 50_000},
 }

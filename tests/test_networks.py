@@ -16,6 +16,9 @@ from dgtd_learners import (
     Transitions,
     evaluate,
 )
+from dgtd_learners.networks.averaging import MeanTracker
+from dgtd_learners.networks.exchange import Exchange
+from dgtd_learners.networks.network import resolve
 
 ALTERNATING = [nx.Graph([(0, 1), (2, 3), (4, 5)]), nx.Graph([(1, 2), (3, 4)])]
 CHANGING = {
@@ -81,12 +84,31 @@ def test_bad_graphs(graph, message):
 
 
 @pytest.mark.parametrize("name", CHANGING)
-def test_least_squares_learners_agree_on_the_right_value(name):
-    batch, auto = random_batch(3000, 6, 3), AutoDGTD(CHANGING[name], 3, 0.9)
+@pytest.mark.parametrize("every", [None, 1])
+def test_least_squares_learners_agree_on_the_right_value(name, every):
+    batch = random_batch(3000, 6, 3)
+    auto = AutoDGTD(CHANGING[name], 3, 0.9, communicate_every=every)
     auto.update(batch)
     assert auto.settle()
     for weights in (auto.weights, learned(DistributedLSTD(CHANGING[name], 3, 0.9), batch)):
         np.testing.assert_allclose(weights - central_lstd(batch, 0.9), 0, atol=1e-8)
+
+
+@pytest.mark.parametrize("graph", [Network("star", 6, gossip=True), Network("path", 6)])
+def test_the_tracker_settles_when_the_mean_is_zero_and_most_agents_earn_nothing(graph):
+    tracker = MeanTracker(Exchange(resolve(graph)), 1)
+    tracker.state.z[[0, -1], 0] = 1, -1
+    assert tracker.settle(1e-9, 5000)
+    np.testing.assert_allclose(tracker.estimates, 0, atol=1e-10)
+
+
+def test_the_tracker_forgets_a_value_that_was_briefly_huge():
+    tracker = MeanTracker(Exchange(resolve(Network("ring", 6, drop=0.3))), 1)
+    for first in (1e15, 0):
+        tracker.state.z[:, 0] = first, 1, 2, 3, 4, 5
+        tracker.run(1000)
+    assert tracker.settle(1e-9, 5000)
+    np.testing.assert_allclose(tracker.estimates, 2.5, rtol=1e-8)
 
 
 @pytest.mark.parametrize("name", CHANGING)
@@ -102,7 +124,7 @@ def test_dgtd_agrees_on_the_right_value(name):
     [({"drop": 0.3}, 0.7), ({"gossip": True}, 0.1), ({"silent": {0: (0, 2000)}}, 0.9)],
 )
 def test_only_links_that_are_up_carry_traffic(links, share):
-    learner = AutoDGTD(Network("ring", 10, **links), 2, 0.9)
+    learner = AutoDGTD(Network("ring", 10, **links), 2, 0.9, communicate_every=1)
     learner.update(random_batch(4000, 10, 2))
     assert learner.floats_sent / (4000 * 20 * 2) == pytest.approx(share, abs=0.01)
 
@@ -110,7 +132,8 @@ def test_only_links_that_are_up_carry_traffic(links, share):
 def test_failures_follow_the_seed():
     batch = random_batch(100, 5, 2)
     a, b, c = (
-        learned(AutoDGTD(Network("ring", 5, drop=0.3, seed=s), 2, 0.9), batch) for s in (1, 1, 2)
+        learned(AutoDGTD(Network("ring", 5, drop=0.3, seed=s), 2, 0.9, communicate_every=1), batch)
+        for s in (1, 1, 2)
     )
     np.testing.assert_array_equal(a, b)
     assert (a != c).all()

@@ -1,7 +1,6 @@
 """The interface that all learners share."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
@@ -72,14 +71,17 @@ class Learner(ABC):
         )
         self.steps = 0
         self._shared: bool | None = None
+        self._channel: Channel | None = None
 
     def _resolve(self, graph: GraphLike) -> Network:
         return network.resolve(graph)
 
-    @cached_property
+    @property
     def channel(self) -> Channel:
         """The agents' way to take a mean over the network."""
-        return Channel(self._network)
+        # Python 3.11's cached_property holds one lock for all learners, and sites may be threads.
+        self._channel = self._channel or Channel(self._network)
+        return self._channel
 
     @property
     @abstractmethod

@@ -49,6 +49,9 @@ class SiteRanks(Ranks):
         for rank, rows in incoming.items():
             rows[...] = wire.unpack(self._delivery.receive(rank)).reshape(rows.shape)
 
+    def require_in_step(self, step: int, width: int) -> None:
+        """Sites have agreed on the steps beforehand, which spares each sum a trip over the tree."""
+
     def secret_with(self, agent: int) -> bytes:
         """Goes into the pair's masks, so that a site that relays their keys cannot swap them."""
         return self._secrets[agent]

@@ -12,7 +12,7 @@ from zmq.auth.thread import ThreadAuthenticator
 from dgtd_learners.networks.wire import LARGEST_PACKET
 
 _QUEUED = 128  # packets a socket
-_STALLED_MS = 10_000
+_STALLED_MS = 5000
 _FLUSH_MS = 500
 _REDIAL_SECONDS = 3.0
 
@@ -48,6 +48,7 @@ class Sockets:
                 self._outgoing[other] = line = self._socket(zmq.PUSH, sites[other], secret_key)
                 line.curve_publickey = own.public_key.encode()
                 line.curve_serverkey = sites[other].public_key.encode()
+                line.heartbeat_ivl, line.heartbeat_timeout = _STALLED_MS // 5, _STALLED_MS
                 line.immediate = True  # nothing piles up for a site that is away
                 line.connect(_endpoint(sites[other].host, sites[other].port))
         except BaseException:
@@ -89,10 +90,10 @@ class Sockets:
     def _socket(self, kind: int, site: Site, secret_key: bytes) -> zmq.Socket:
         line = self._context.socket(kind)
         line.curve_secretkey, line.ipv6 = secret_key, ":" in site.host
-        line.maxmsgsize, line.sndhwm, line.rcvhwm = LARGEST_PACKET, _QUEUED, _QUEUED
-        line.linger = 0
-        line.heartbeat_ivl = _STALLED_MS // 5
-        line.heartbeat_timeout = line.handshake_ivl = _STALLED_MS
+        line.maxmsgsize, line.handshake_ivl = LARGEST_PACKET, _STALLED_MS
+        # libzmq 4.3 aborts if a heartbeat fails while the queue of arrivals is full. So that has no
+        # limit, and the senders' window keeps it short.
+        line.sndhwm, line.rcvhwm, line.linger = _QUEUED, 0, 0
         return line
 
     def _bind(self, site: Site) -> None:

@@ -65,7 +65,7 @@ def pack(value: object) -> bytes:
     return data
 
 
-def unpack(data: bytes) -> Any:
+def unpack(data: bytes) -> Any:  # noqa: ANN401, RUF100 (whatever was packed)
     """The inverse of `pack`. Tuples come back as lists."""
 
     def with_arrays(item: dict) -> object:
