@@ -10,7 +10,7 @@ from report import table
 
 from dgtd_learners import AutoDGTD, Network, Transitions, exact, train_actor_critic
 from dgtd_learners.control.actor import Improver
-from dgtd_learners.control.rollouts import Rollouts
+from dgtd_learners.control.rollouts import Plan, Rollouts
 from dgtd_learners.environments.describe import describe
 
 GAMMA, STEPS = 0.9, 200_000
@@ -33,19 +33,19 @@ def networked(env, steps, seed):
 def independent_learners(env, steps, seed, batch=800):
     """The same actors, each on the TD error of its own reward and its own critic."""
     agents = env.possible_agents
-    rollouts = Rollouts(describe(env), range(len(agents)), None, steps, np.random.default_rng(seed))
+    rng = np.random.default_rng(seed)
+    rollouts = Rollouts(describe(env), range(len(agents)), Plan(GAMMA, steps), rng)
     q = rollouts.features.n_features
     critics = [AutoDGTD(Network(n_agents=1), q, GAMMA, memory=10 * batch) for _ in agents]
     improvers = [Improver(policy) for policy in rollouts.policies]
     for _ in range(steps // batch):
-        data, decisions, _ = rollouts.draw(batch)
+        data, decisions = rollouts.draw(batch)
+        features, following = map(rollouts.features.transform, (data.states, data.next_states))
         for critic, improver, own, rewards in zip(
             critics, improvers, decisions, data.rewards.T, strict=True
         ):
-            critic.update(Transitions(data.features, rewards, data.next_features))
-            improver.improve(
-                own, rewards + (GAMMA * data.next_features - data.features) @ critic.weights[0]
-            )
+            critic.update(Transitions(features, rewards, following))
+            improver.improve(own, rewards + (GAMMA * following - features) @ critic.weights[0])
     return dict(zip(agents, rollouts.policies, strict=True))
 
 

@@ -20,6 +20,7 @@ NAMES = (
     "privacy",
     "buildings",
     "actor_critic",
+    "networked",
 )
 
 if __name__ == "__main__":

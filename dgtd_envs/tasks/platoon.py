@@ -112,8 +112,6 @@ class Platoon(NetworkedEnv):
     def _draw(self, axes: "rendering.Axes") -> None:
         gap, speed = np.r_[[[-_DRAWN_GAP, 0.0]], self._parts()].T
         places, size = -np.cumsum(_DRAWN_GAP + gap), min(12, 100 / len(gap) + 1)
-        axes.set_xticks(-_DRAWN_GAP * np.arange(len(gap))[:30], minor=True)
-        axes.grid(axis="x", which="minor", color="0.9")
         axes.axhline(0, color="0.6", linewidth=1)
         axes.vlines(places, 0, speed)
         axes.plot(places[1:], speed[1:], ">", markersize=size)

@@ -1,13 +1,14 @@
 """One agent's policy improvement: a natural gradient step inside a trust region."""
 
 from collections import deque
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dgtd_learners.policies.linear import LinearPolicy
+from dgtd_learners.aliases import Floats, Matrix
+from dgtd_learners.policies.linear import AffineMap, LinearPolicy
 
 _RIDGE = 1.0  # in samples: what little is known of a rare action moves it little
 _LARGEST_KL = 0.005
@@ -18,39 +19,57 @@ class Decisions(NamedTuple):
     """What one agent saw and did, in the n steps of a batch in which it acted."""
 
     steps: NDArray[np.int64]  # (n,)
-    features: Any  # (n, p): dense, or sparse and one-hot
+    features: Matrix  # (n, p): dense, or sparse and one-hot
     actions: NDArray  # (n, d)
     masks: NDArray[np.bool_] | None  # (n, k)
 
 
+def gradients(
+    policy: LinearPolicy, decisions: Decisions, advantages: Floats
+) -> tuple[Floats, Floats]:
+    """Σ ∇log π · advantage (m, p, k) and the variance (m,), for (n, m) advantages."""
+    if len(advantages) < 2:
+        return np.zeros((advantages.shape[1], *policy.weights.shape)), np.zeros(advantages.shape[1])
+    features, centred = decisions.features, advantages - advantages.mean(axis=0)
+    scores = policy.scores(features @ policy.weights, decisions.actions, decisions.masks)
+    return np.array([features.T @ (scores * own[:, None]) for own in centred.T]), centred.var(
+        axis=0
+    )
+
+
 class Improver:
-    """Steps `policy` in place. It reads only its own agent's decisions and advantages."""
+    """Steps `policy` in place. It reads only its own agent's decisions, and what it is given."""
 
     def __init__(self, policy: LinearPolicy) -> None:
         self.policy = policy
         self._variances: deque[float] = deque(maxlen=_SPREADS_KEPT)
 
-    def improve(self, decisions: Decisions, advantages: NDArray[np.float64]) -> None:
+    def improve(self, decisions: Decisions, advantages: Floats) -> None:
         """One step, from the agent's (n,) estimates of the team's advantage."""
-        if len(advantages) < 2:
+        (gradient,), (variance,) = gradients(self.policy, decisions, advantages[:, None])
+        self.follow(decisions, gradient, variance)
+
+    def follow(self, decisions: Decisions, gradient: Floats, variance: float) -> None:
+        """One step, from a (p, k) gradient and the variance of the advantages behind it."""
+        if len(decisions.steps) < 2:
             return
-        centred = advantages - advantages.mean()
         # Steps are in units of the advantages' spread, so the rewards' scale does not matter.
-        self._variances.append(centred.var())
-        variance = max(self._variances[-1], np.median(self._variances))
+        self._variances.append(variance)
+        variance = max(variance, float(np.median(self._variances)))
         if variance <= 1e-300:
             return
         policy, features = self.policy, decisions.features
-        outputs = features @ policy.weights
-        scores = policy.scores(outputs, decisions.actions, decisions.masks)
-        information = policy.information(outputs, decisions.masks)
-        gradient = features.T @ (scores * centred[:, None]) / np.sqrt(variance)
-        step = _precondition(features, information, gradient)
+        information = policy.information(features @ policy.weights, decisions.masks)
+        step = _precondition(features, information, gradient / np.sqrt(variance))
+        if isinstance(policy.features, AffineMap):  # only the constant sets the spread
+            spreads = slice(step.shape[1] // 2, None)
+            step[0, spreads] = features.mean(axis=0) @ step[:, spreads]
+            step[1:, spreads] = 0.0
         divergence = (information * (features @ step) ** 2).sum(axis=1).mean() / 2
         policy.weights += step * np.sqrt(_LARGEST_KL / max(divergence, _LARGEST_KL))
 
 
-def _precondition(features: Any, information: NDArray, gradient: NDArray) -> NDArray[np.float64]:
+def _precondition(features: Matrix, information: NDArray, gradient: NDArray) -> NDArray[np.float64]:
     """Each of the k columns of `gradient` (p, k), times the inverse of its own Fisher matrix."""
     if sparse.issparse(features):
         return gradient / (features.T @ information + _RIDGE)

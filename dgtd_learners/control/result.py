@@ -7,10 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dgtd_learners import figures, storage
+from dgtd_learners.aliases import FilePath
 from dgtd_learners.policies.linear import LinearPolicy
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# The fields of a file, beside "policies". The first release wrote no "hops".
+_SAVED = (
+    *("env", "gamma", "seed", "hops", "steps", "agents", "start_value", "exact_start_value"),
+    *("optimal_start_value", "floats_sent", "interrupted", "seconds", "history"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +25,7 @@ class Training:
     """N trained policies, and how the K updates went.
 
     Attributes:
-        env, gamma, seed: What was run.
+        env, gamma, seed, hops: What was run.
         steps: Steps learned from.
         agents: The N names.
         policies: A dict by agent, for `evaluate` and `exact`. `policies[agent].act(observation,
@@ -48,14 +55,17 @@ class Training:
     interrupted: bool
     seconds: float
     history: dict[str, NDArray] = field(repr=False)
+    hops: int | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes as JSON values, but for `policies`."""
         history = {name: column.tolist() for name, column in self.history.items()}
-        values = {k: v for k, v in vars(self).items() if k != "policies"}
-        return {**values, "start_value": self.start_value.tolist(), "history": history}
+        return {**self._fields(), "start_value": self.start_value.tolist(), "history": history}
 
-    def plot(self, path: storage.FilePath | None = None) -> "Figure":
+    def _fields(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _SAVED}
+
+    def plot(self, path: FilePath | None = None) -> "Figure":
         """Draw the learning curve; save to `path` if given."""
         history, steps = self.history, self.history["steps"]
         with_reward = len(history["team_reward"]) > 0
@@ -76,13 +86,13 @@ class Training:
         figure.suptitle(f"{self.env}: actor-critic, γ = {self.gamma:g}")
         return figures.finish(figure, path)
 
-    def save(self, path: storage.FilePath) -> None:
+    def save(self, path: FilePath) -> None:
         """Write a versioned `.npz` file."""
         pairs = [[agent, policy.to_content()] for agent, policy in self.policies.items()]
-        storage.save(path, "training", {**vars(self), "policies": pairs})
+        storage.save(path, "training", {**self._fields(), "policies": pairs})
 
     @classmethod
-    def load(cls, path: storage.FilePath) -> "Training":
+    def load(cls, path: FilePath) -> "Training":
         """Read a file written by `save`."""
         with storage.reading(path, "training") as content:
             policies = {

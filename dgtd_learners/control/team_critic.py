@@ -1,16 +1,26 @@
 """The team's advantage, as each agent can know it."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 from dgtd_envs import checks
+from dgtd_learners.aliases import Floats, Matrix
 from dgtd_learners.learners.auto import AutoDGTD
+from dgtd_learners.networks.network import GraphLike, Network
 from dgtd_learners.transitions import Transitions
 
 _AGREEMENT = 1e-3
+
+
+def refuse_secure(graph: GraphLike | None) -> None:
+    """An actor-critic cannot keep the promise of a secure network."""
+    if isinstance(graph, Network) and graph.secure:
+        raise ValueError(
+            "graph has secure=True, which the actor-critic cannot honour: its sums over each "
+            "batch, and the actions that follow from them, show how each agent's reward depends "
+            "on what it does; use a plain Network"
+        )
 
 
 class TeamCritic:
@@ -33,24 +43,25 @@ class TeamCritic:
 
     def __init__(
         self,
-        graph: Any,
+        graph: GraphLike,
         n_features: int,
         n_action_features: int,
         gamma: float,
         *,
         memory: float = 10_000,
         lam: float = 0.0,
-        communicate_every: int = 1,
+        communicate_every: int | None = None,
     ) -> None:
+        refuse_secure(graph)
         m = checks.whole_number("n_action_features", n_action_features)
         memory = checks.real_number("memory", memory, 1)
-        self._every = every = checks.whole_number("communicate_every", communicate_every)
+        self._every = every = communicate_every
         self.value = AutoDGTD(
             graph, n_features, gamma, lam=lam, memory=memory, communicate_every=every
         )
         self.reward = AutoDGTD(graph, m, 0.0, memory=memory, communicate_every=every)
 
-    def update(self, batch: Transitions, action_features: Any) -> NDArray[np.float64]:
+    def update(self, batch: Transitions, action_features: Matrix) -> Floats:
         """Learn from T on-policy steps of one shared trajectory, and return advantages (T, N).
 
         Column i is what agent i holds the team's advantage to be.
@@ -75,11 +86,16 @@ class TeamCritic:
         for learner, data in ((self.value, batch), (self.reward, choices)):
             learner.update(data)
             # Weights that trail the data can be wild on states that were seen only just now.
-            learner.settle(_AGREEMENT, max(1, len(batch) // self._every))
+            learner.settle(_AGREEMENT, max(1, len(batch) // (self._every or 1)))
         gamma, weights = self.value.gamma, self.value.weights.T
         future = gamma * ~batch.terminated[:, None] * (batch.next_features @ weights)
         errors = choices.features @ self.reward.weights.T + future - batch.features @ weights
         carry = gamma * self.value.lam * ~(batch.terminated | batch.truncated)
-        for t in np.flatnonzero(carry[:-1])[::-1]:
-            errors[t] += carry[t] * errors[t + 1]
-        return errors
+        return generalised_advantages(errors, carry)
+
+
+def generalised_advantages(errors: Floats, carry: NDArray[np.floating]) -> Floats:
+    """(T, N) TD errors, summed in place: each gains the next sum times the (T,) `carry`."""
+    for t in np.flatnonzero(carry[:-1])[::-1]:
+        errors[t] += carry[t] * errors[t + 1]
+    return errors

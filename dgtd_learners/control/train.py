@@ -1,8 +1,7 @@
 """The training loop."""
 
 import time
-from contextlib import suppress
-from typing import Any
+from contextlib import closing, nullcontext
 
 import numpy as np
 
@@ -10,34 +9,39 @@ from dgtd_envs import checks
 from dgtd_learners import console
 from dgtd_learners.blas import few_threads
 from dgtd_learners.control.actor import Improver
+from dgtd_learners.control.critics import Critics, LocalCritics, TeamCritics
+from dgtd_learners.control.reference import Reference
 from dgtd_learners.control.result import Training
-from dgtd_learners.control.rollouts import Rollouts, action_features
-from dgtd_learners.control.team_critic import TeamCritic
+from dgtd_learners.control.rollouts import Plan, Rollouts
+from dgtd_learners.control.team_critic import refuse_secure
 from dgtd_learners.environments import identity
-from dgtd_learners.environments.describe import Environment, describe
-from dgtd_learners.features.discrete import OneHotMap
+from dgtd_learners.environments.describe import OneEnv, describe
+from dgtd_learners.environments.environment import Environment
+from dgtd_learners.environments.team_policy import TeamPolicy
+from dgtd_learners.features.choose import FeaturesLike
+from dgtd_learners.features.neighbourhoods import Neighbourhoods
 from dgtd_learners.fingerprint import fingerprint
 from dgtd_learners.networks import network
-from dgtd_learners.networks.network import ranks_for
-from dgtd_learners.networks.ranks import Ranks
-from dgtd_learners.solutions.chain import Chain
-from dgtd_learners.solutions.optimal import optimal_values
+from dgtd_learners.networks.channel import Channel
+from dgtd_learners.networks.nearby import default_graph
+from dgtd_learners.policies.actors import PolicyLike
 
 _UPDATES = 250
 _BATCHES_REMEMBERED = 10
 _SHORTEST_BATCH, _LONGEST_BATCH = 500, 4000
-_LAM_WITH_APPROXIMATION = 0.7
-_LARGEST_REFERENCE = 500
+_HORIZONS_PER_EPISODE, _SHORTEST_EPISODE, _NO_LIMIT = 5, 100, 2**62
 
 
 def train_actor_critic(
-    env: Any,
+    env: OneEnv,
     *,
     gamma: float,
     steps: int = 200_000,
-    graph: Any = "ring",
-    features: Any = None,
-    communicate_every: int = 1,
+    graph: network.GraphLike | None = None,
+    features: FeaturesLike = None,
+    hops: int | None = None,
+    start_from: Training | PolicyLike = None,
+    communicate_every: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
 ) -> Training:
@@ -50,141 +54,151 @@ def train_actor_critic(
         env: A ParallelEnv, a Gymnasium env as a team of one, or a registered id.
         gamma: The discount, from 0 to 1. It may be 1 only if episodes terminate.
         steps: Steps to learn from.
-        graph, features, seed, progress: As in `evaluate`. The features are the critics'.
-        communicate_every: Steps per round of messages.
+        graph: As in `evaluate`: by default `env.graph` if the env has one, else a ring.
+        features, seed, progress: As in `evaluate`. The features are the critics'.
+        hops: κ. In place of a `TeamCritic`, each agent learns its own value from what is within κ
+            links, and each actor learns from the critics that near. The cost is linear in N.
+        start_from: `"fixed"` for the env's fixed policies, an earlier `Training` or its
+            `policies`, or any policy that `evaluate` takes, to which the actors are first fitted.
+        communicate_every: Steps per round of a `TeamCritic`'s messages. By default the critics
+            exchange a few sums a batch.
 
     Returns:
         A `Training`, whose `policies` is a dict by agent. Ctrl-C returns those so far.
     """
-    graph = "ring" if graph is None else graph
-    ranks = ranks_for(isinstance(graph, network.Network) and graph.mpi)
+    refuse_secure(graph)
+    ranks = network.ranks_of("ring" if graph is None else graph)
     with ranks.guard():
-        gamma = checks.real_number("gamma", gamma, 0, 1)
+        began, gamma = time.perf_counter(), checks.real_number("gamma", gamma, 0, 1)
         steps, seed = checks.whole_number("steps", steps), checks.whole_number("seed", seed, 0)
-        every = checks.whole_number("communicate_every", communicate_every)
-        environment = None if isinstance(env, list | tuple) else describe(env)
-        if environment is None or environment.kind not in ("parallel", "gym"):
-            raise TypeError(
-                f"env must be a ParallelEnv or a Gymnasium env, got {type(env).__name__}"
+        hops = None if hops is None else checks.whole_number("hops", hops, 0)
+        if communicate_every is not None:
+            checks.whole_number("communicate_every", communicate_every)
+            if hops is not None:
+                raise ValueError("communicate_every has no use with hops, which talks once a batch")
+        environment = _described(env, hops)
+        with closing(environment.env) if isinstance(env, str) else nullcontext():
+            if graph is None:
+                graph = default_graph(
+                    getattr(environment.env.unwrapped, "graph", None), environment.agents
+                )
+            channel = Channel(network.resolve(graph, environment.agents))
+            start, batch = _starting_team(start_from, environment), _batch_length(steps)
+            problem = identity.of_environment(environment), identity.of_team(start)
+            ranks.require_equal({"env": problem, "steps": steps, "seed": seed, "hops": hops})
+            plan = Plan(gamma, _BATCHES_REMEMBERED * batch, features, start)
+            if hops is not None:
+                local = Neighbourhoods(network.union(channel.network.graph), hops, features)
+                plan = plan._replace(features=local, limit=_episode_limit(gamma))
+            rollouts = Rollouts(environment, channel.agents, plan, np.random.default_rng(seed))
+            critics: Critics = (
+                TeamCritics(channel, rollouts, plan, communicate_every)
+                if hops is None
+                else LocalCritics(channel, rollouts, plan, hops)
             )
-        links = network.resolve(graph, environment.agents)
-        ranks.require_equal(
-            {"env": identity.of_environment(environment), "steps": steps, "seed": seed}
+            team = _Team(
+                channel, rollouts, critics, Reference(environment, rollouts.compiled, gamma)
+            )
+            name = env if isinstance(env, str) else environment.name
+            team.train(name, steps, progress)
+        checks.episodes_terminate(gamma, team.terminates, team.steps)
+        # The one step at which the agents' estimates are collected.
+        estimates = channel.report(np.array(team.estimates).T)
+        exact = team.reference.start_value(rollouts.policies)
+        return Training(
+            env=name,
+            gamma=gamma,
+            seed=seed,
+            hops=hops,
+            steps=team.steps,
+            agents=[str(agent) for agent in environment.agents],
+            policies=dict(zip(environment.agents, rollouts.policies, strict=True)),
+            start_value=estimates[:, -1].copy(),
+            exact_start_value=exact,
+            optimal_start_value=team.reference.optimal_start_value(rollouts.policies),
+            floats_sent=sum(ranks.gather(critics.floats_sent)),
+            interrupted=team.steps < steps,
+            seconds=time.perf_counter() - began,
+            history={
+                "steps": np.array(team.marks),
+                "start_value": estimates[0].copy(),
+                "exact_start_value": np.array([] if exact is None else team.exact_values, float),
+                "team_reward": np.array(team.rewards if ranks.size == 1 else []),
+            },
         )
-        try:
-            team = _Team(environment, ranks, steps, features, seed)
-            team.connect(links, gamma, every)
-            return team.train(env if isinstance(env, str) else environment.name, progress)
-        finally:
-            if isinstance(env, str):
-                environment.env.close()
+
+
+def _described(env: OneEnv, hops: int | None) -> Environment:
+    environment = None if isinstance(env, list | tuple) else describe(env, hops is not None)
+    if environment is None or environment.kind not in ("parallel", "gym"):
+        raise TypeError(f"env must be a ParallelEnv or a Gymnasium env, got {type(env).__name__}")
+    if hops is not None and environment.kind != "parallel":
+        raise ValueError(f"hops needs a team of agents, and {environment.name} has one agent")
+    return environment
+
+
+def _starting_team(
+    start_from: Training | PolicyLike, environment: Environment
+) -> TeamPolicy | None:
+    if start_from is None:
+        return None
+    given = start_from.policies if isinstance(start_from, Training) else start_from
+    fixed = isinstance(given, str) and given == "fixed"
+    return TeamPolicy("start_from", None if fixed else given, environment)
+
+
+def _batch_length(steps: int) -> int:
+    return int(np.clip(steps // _UPDATES, _SHORTEST_BATCH, _LONGEST_BATCH))
+
+
+def _episode_limit(gamma: float) -> int:
+    """Steps later than this add little to the start value, and a poor policy may run away."""
+    if gamma == 1:
+        return _NO_LIMIT
+    return max(_SHORTEST_EPISODE, round(_HORIZONS_PER_EPISODE / (1 - gamma)))
 
 
 class _Team:
-    """The actors and the critics of one run."""
+    """The actors and the critics of one run, and a row of records for each update."""
 
     def __init__(
-        self, environment: Environment, ranks: Ranks, steps: int, features: Any, seed: int
+        self, channel: Channel, rollouts: Rollouts, critics: Critics, reference: Reference
     ) -> None:
-        self._began = time.perf_counter()
-        self._environment, self._ranks, self._steps, self._seed = environment, ranks, steps, seed
-        self._local = ranks.own_agents(len(environment.agents))
-        self._batch = int(np.clip(steps // _UPDATES, _SHORTEST_BATCH, _LONGEST_BATCH))
-        self._memory = _BATCHES_REMEMBERED * self._batch
-        rng = np.random.default_rng(seed)
-        self._rollouts = Rollouts(environment, self._local, features, self._memory, rng)
-        self._policies = self._rollouts.policies
-        self._improvers = [Improver(self._policies[agent]) for agent in self._local]
-        names = ("steps", "start_value", "exact_start_value", "team_reward")
-        self._history: dict[str, list] = {name: [] for name in names}
+        self._ranks, self._rollouts, self._critics = channel.ranks, rollouts, critics
+        self._improvers = {agent: Improver(rollouts.policies[agent]) for agent in channel.agents}
+        self.reference, self.steps, self.terminates = reference, 0, False
+        self.marks: list[int] = []
+        self.estimates: list[np.ndarray] = []
+        self.exact_values: list[float | None] = []
+        self.rewards: list[float] = []
 
-    def connect(self, links: network.Network, gamma: float, every: int) -> None:
-        mapping, self._gamma = self._rollouts.features, gamma
-        crossed = sum(len(policy.weights) * policy.n_action_codes for policy in self._policies)
-        self._critic = TeamCritic(
-            links,
-            mapping.n_features,
-            mapping.n_features + crossed,
-            gamma,
-            memory=self._memory,
-            lam=0.0 if isinstance(mapping, OneHotMap) else _LAM_WITH_APPROXIMATION,
-            communicate_every=every,
-        )
-        inside = self._environment.inside
-        small = inside and self._rollouts.compiled and inside.env.mdp.n_states <= _LARGEST_REFERENCE
-        self._model = inside.env.mdp if inside and small else None
-
-    def _exact_start_value(self) -> float | None:
-        if self._model is None:
-            return None
-        chain = Chain(*self._model.under(self._rollouts.tables()), self._model.initial)
-        return float(
-            np.nan_to_num(chain.values(self._gamma, chain.rewards.mean(axis=0))) @ chain.start
-        )
-
-    def _optimal_start_value(self) -> float | None:
-        with suppress(ValueError):  # at gamma = 1 the optimum may be unbounded
-            if self._model is not None:
-                return float(self._model.initial @ optimal_values(self._model, self._gamma))
-        return None
-
-    def _start_values(self) -> Any:
-        own = self._critic.value.weights @ self._rollouts.start_features
-        return np.concatenate(self._ranks.gather(own))
-
-    def _update(self, steps: int) -> bool:
-        """Learn from one batch. Returns whether an episode terminated in it."""
-        exact = self._exact_start_value()
-        rollout = self._rollouts.draw(steps)
-        if self._ranks.size > 1:
-            self._ranks.require_equal({"the env's trajectory": fingerprint(rollout.states)})
-        batch = rollout.transitions
-        advantages = self._critic.update(batch, action_features(rollout, self._policies))
-        for improver, agent, own in zip(self._improvers, self._local, advantages.T, strict=True):
-            decisions = rollout.decisions[agent]
-            improver.improve(decisions, own[decisions.steps])
-        # Each rank simulates the whole env, so it needs every actor; no reward goes with them.
-        shared = self._ranks.gather([improver.policy.weights for improver in self._improvers])
-        for policy, weights in zip(
-            self._policies, (w for part in shared for w in part), strict=True
-        ):
-            policy.weights = weights
-        row = {
-            "steps": self._critic.value.steps,
-            "start_value": self._start_values()[0],
-            "exact_start_value": exact,
-            "team_reward": batch.rewards.mean() if self._ranks.size == 1 else None,
-        }
-        for name, value in row.items():
-            self._history[name] += [] if value is None else [value]
-        return bool(batch.terminated.any())
-
-    def train(self, name: str, progress: bool | None) -> Training:
-        critic, stop, terminates = self._critic, False, False
+    def train(self, name: str, steps: int, progress: bool | None) -> None:
+        batch, stop = _batch_length(steps), False
         with (
             console.deferred_interrupt() as interrupt,
-            console.progress_bar(name, self._steps, self._ranks.rank == 0 and progress) as show,
-            few_threads(critic.reward.n_features, self._batch),
+            console.progress_bar(name, steps, self._ranks.speaks and progress) as show,
+            few_threads(self._rollouts.features.n_features, batch),
         ):
-            while critic.value.steps < self._steps and not stop:
-                terminates |= self._update(min(self._batch, self._steps - critic.value.steps))
-                show(critic.value.steps)
+            while self.steps < steps and not stop:
+                self._update(min(batch, steps - self.steps))
+                show(self.steps)
                 stop = any(self._ranks.gather(interrupt.is_set()))
-        checks.episodes_terminate(self._gamma, terminates, critic.value.steps)
-        return Training(
-            env=name,
-            gamma=self._gamma,
-            seed=self._seed,
-            steps=critic.value.steps,
-            agents=[str(agent) for agent in self._environment.agents],
-            policies=dict(zip(self._environment.agents, self._policies, strict=True)),
-            start_value=self._start_values(),
-            exact_start_value=self._exact_start_value(),
-            optimal_start_value=self._optimal_start_value(),
-            floats_sent=sum(
-                self._ranks.gather(critic.value.floats_sent + critic.reward.floats_sent)
-            ),
-            interrupted=critic.value.steps < self._steps,
-            seconds=time.perf_counter() - self._began,
-            history={name: np.array(column) for name, column in self._history.items()},
-        )
+
+    def _update(self, steps: int) -> None:
+        policies = self._rollouts.policies
+        self.exact_values.append(self.reference.start_value(policies))
+        raw, decisions = self._rollouts.draw(steps)
+        if self._ranks.size > 1:
+            self._ranks.require_equal({"the env's trajectory": fingerprint(raw.states)})
+        advice = self._critics.advise(raw, decisions)
+        for (agent, improver), own in zip(self._improvers.items(), advice, strict=True):
+            improver.follow(decisions[agent], *own)
+        # Each rank simulates the whole env, so it needs every actor, as it needs every action.
+        shared = self._ranks.gather([policies[agent].weights for agent in self._improvers])
+        for policy, weights in zip(policies, (w for part in shared for w in part), strict=True):
+            policy.weights = weights
+        self.steps += steps
+        self.terminates |= bool(raw.terminated.any())
+        self.marks.append(self.steps)
+        self.estimates.append(self._critics.start_values())
+        self.rewards.append(raw.rewards.mean())

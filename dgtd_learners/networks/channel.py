@@ -94,6 +94,10 @@ class Channel:
         """The agents for whose links `mean` gives None."""
         return self._timetable.cut_off(int(step), int(patience))
 
+    def is_up(self, senders: NDArray, receivers: NDArray, step: int, patience: int) -> NDArray:
+        """Whether each of these links can carry a message within `patience` rounds of `step`."""
+        return self._timetable.is_up(senders, receivers, int(step), int(patience))
+
     def report(self, rows: NDArray) -> NDArray:
         """All agents' rows (N, ...), unmasked and uncounted: the last step, for the result."""
         return np.concatenate(self.ranks.gather(rows))

@@ -1,7 +1,20 @@
-"""Who is within a few links of whom."""
+"""Who is within a few links of whom, and messages between them."""
+
+from collections.abc import Sized
 
 import networkx as nx
+import numpy as np
 from scipy import sparse
+
+from dgtd_learners.aliases import Floats, Integers
+from dgtd_learners.networks.channel import Channel
+from dgtd_learners.networks.network import union
+
+
+def default_graph(own: object, agents: Sized) -> nx.Graph | str:
+    """An env's `own` graph if it is a connected, two-way one over its agents, or else a ring."""
+    fits = isinstance(own, nx.Graph) and not own.is_directed() and len(own) == len(agents)
+    return own if fits and nx.is_connected(own) else "ring"
 
 
 def paths_within(adjacency: sparse.csr_array, hops: int) -> list[list[list[int]]]:
@@ -9,3 +22,53 @@ def paths_within(adjacency: sparse.csr_array, hops: int) -> list[list[list[int]]
     graph = nx.from_scipy_sparse_array(adjacency)
     found = (nx.single_source_shortest_path(graph, agent, hops) for agent in range(len(graph)))
     return [sorted(paths.values(), key=lambda path: (len(path), path[-1])) for paths in found]
+
+
+class Relay:
+    """Messages to each agent from every agent within `hops` links, passed on link by link.
+
+    Attributes:
+        senders, receivers: (m,) the messages that this process's agents write, by receiver. An
+            agent's message to itself is among them, and costs nothing.
+    """
+
+    def __init__(self, channel: Channel, hops: int) -> None:
+        self._channel = channel
+        paths = [p[::-1] for own in paths_within(union(channel.network.graph), hops) for p in own]
+        self._hops = hops = max(map(len, paths)) - 1
+        self._routes = np.array([path + [-1] * (hops + 1 - len(path)) for path in paths])
+        self._from, self._to = np.array([(path[0], path[-1]) for path in paths]).T
+        starts = channel.ranks.block_starts(channel.n_agents)
+        source, target = (starts.searchsorted(end, "right") - 1 for end in (self._from, self._to))
+        me = channel.ranks.rank
+        self._written, self._read = source == me, target == me
+        self.senders, self.receivers = self._from[self._written], self._to[self._written]
+        self._targets, self._sources = target[self._written], source[self._read]
+
+    def sum(self, messages: Floats, sizes: Integers, step: int, patience: int) -> Floats:
+        """(n, d) the sum of what reaches each local agent, of the (m, d) `messages`.
+
+        Args:
+            messages: A row for each of `senders`, padded with zeros.
+            sizes: (N,) the floats that one message to each agent costs on a link.
+            step, patience: The env step, and the rounds in which a message must arrive. One that
+                waits too long for a link is lost.
+        """
+        channel, rank = self._channel, self._channel.ranks.rank
+        routes, wait = self._routes[self._written], patience // max(self._hops, 1)
+        alive = np.ones(len(routes), bool)
+        for leg in range(self._hops):
+            going = np.flatnonzero(alive & (routes[:, leg + 1] >= 0))
+            here, there = routes[going, leg : leg + 2].T
+            alive[going] = channel.is_up(here, there, step + leg * wait, wait)
+            channel.counters += (1, sizes[self.receivers[going]] @ alive[going])
+        messages = np.where(alive[:, None], messages, 0.0)
+        inbox = np.empty((len(self._sources), messages.shape[1]))
+        outgoing = {int(r): messages[self._targets == r] for r in np.unique(self._targets)}
+        incoming = {int(r): inbox[self._sources == r] for r in np.unique(self._sources)}
+        del incoming[rank]
+        inbox[self._sources == rank] = outgoing.pop(rank)
+        channel.ranks.trade(outgoing, incoming)
+        for source, rows in incoming.items():
+            inbox[self._sources == source] = rows
+        return np.add.reduceat(inbox, self._to[self._read].searchsorted(channel.agents))

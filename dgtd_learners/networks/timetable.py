@@ -32,15 +32,25 @@ class Timetable:
         if network.changing and self._n_agents > 1:
             ends = [(agent, up.parent[agent]) for agent in up.order[:0:-1]]
             ends += [(down.parent[agent], agent) for agent in down.order[1:]]
-            senders, receivers = np.array(ends).T
             links = sparse.coo_array(union(network.graph))
-            keys = np.unique(self._key(links.row, links.col))
-            edges = np.searchsorted(keys, self._key(senders, receivers))
-            phases = np.array([graph[senders, receivers] > 0 for graph in network.graph]).T
-            self._n_edges = len(keys)
-            self._messages = list(
-                zip(*(part.tolist() for part in (senders, receivers, edges, phases)), strict=True)
-            )
+            self._keys = np.unique(self._key(links.row, links.col))
+            self._n_edges = len(self._keys)
+            self._messages = self._on_links(*np.array(ends).T)
+
+    def _on_links(self, senders: NDArray, receivers: NDArray) -> list[tuple]:
+        """(sender, receiver, the link's number, whether each graph has it) for each message."""
+        edges = np.searchsorted(self._keys, self._key(senders, receivers))
+        phases = np.array([graph[senders, receivers] > 0 for graph in self._network.graph]).T
+        return list(zip(*(x.tolist() for x in (senders, receivers, edges, phases)), strict=True))
+
+    def is_up(self, senders: NDArray, receivers: NDArray, step: int, patience: int) -> NDArray:
+        """Whether each link is up in some round from `step` to `step + patience`."""
+        if not (self._messages and len(senders)):
+            return np.ones(len(senders), bool)
+        last, messages = step + patience, self._on_links(senders, receivers)
+        return np.array(
+            [self._first_up((a, b), e, p, step, last) <= last for a, b, e, p in messages]
+        )
 
     def rounds(self, step: int, patience: int) -> int | None:
         """The rounds of a sum that starts at `step`; None if a message waits over `patience`."""

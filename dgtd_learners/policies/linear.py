@@ -1,7 +1,7 @@
 """Policies that are linear in features of the agent's own observation."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,13 @@ from numpy.typing import NDArray
 from scipy import special
 
 from dgtd_envs.views import action_mask
+from dgtd_learners.aliases import Action, Content, Floats, Observation
+from dgtd_learners.features.discrete import OneHotMap
 from dgtd_learners.features.layout import Layout
 from dgtd_learners.features.maps import FeatureMap
 from dgtd_learners.policies.base import MemorylessPolicy, without_mask
-from dgtd_learners.policies.distributions import Choices, Distribution, Gaussian, flat_mask, softmax
+from dgtd_learners.policies.distributions import Choices, Distribution, Gaussian, softmax
+from dgtd_learners.policies.masks import Mask, flat_mask
 
 _FIRST_LOG_STD = np.log(0.6)
 
@@ -25,6 +28,30 @@ def check_action_space(space: spaces.Space) -> None:
         raise ValueError(
             f"actions must be Discrete, MultiDiscrete, MultiBinary or a Box of floats; got {space}"
         )
+
+
+@dataclass(frozen=True, eq=False)
+class AffineMap(FeatureMap, kind="affine"):
+    """A constant, then the observation. A Gaussian on these features has one spread throughout."""
+
+    centre: Floats
+    scale: Floats
+
+    saved = ("centre", "scale")
+
+    @classmethod
+    def fitted(cls, layout: Layout, sample: Floats) -> "AffineMap":
+        """The map that standardises (n, d) observations."""
+        spread = sample.std(axis=0)
+        return cls(layout, sample.mean(axis=0), np.where(spread > 0, spread, 1.0))
+
+    @property
+    def n_features(self) -> int:
+        """p."""
+        return 1 + len(self.centre)
+
+    def _compute(self, codes: Floats) -> Floats:
+        return np.hstack([np.ones((len(codes), 1)), (codes - self.centre) / self.scale])
 
 
 @dataclass(eq=False)
@@ -39,7 +66,8 @@ class LinearPolicy(MemorylessPolicy):
 
     features: FeatureMap
     action_space: Any
-    weights: NDArray[np.float64]
+    weights: Floats
+    _rows: dict[bytes, int] = field(default_factory=dict, init=False, repr=False)
 
     @staticmethod
     def untrained(features: FeatureMap, space: spaces.Space) -> "LinearPolicy":
@@ -52,20 +80,31 @@ class LinearPolicy(MemorylessPolicy):
         count = Layout.of(space).categories.sum()
         return SoftmaxPolicy(features, space, np.zeros((features.n_features, count)))
 
-    def distribution(self, observation: Any, mask: Any = None) -> Distribution:
+    def distribution(self, observation: Observation, mask: Mask | None = None) -> Distribution:
         """The distribution of the action, among those that `mask` allows."""
         mask = action_mask(observation, None) if mask is None else mask
-        return self._from_outputs(self.features(without_mask(observation)) @ self.weights, mask)
+        return self._from_outputs(self._outputs(without_mask(observation)), mask)
+
+    def _outputs(self, observation: Observation) -> Floats:
+        if not isinstance(self.features, OneHotMap):
+            return self.features(observation) @ self.weights
+        key = self.features.encode(observation).tobytes()
+        if key not in self._rows:  # finding the row costs ten times the rest of a decision
+            self._rows[key] = int(self.features(observation).argmax())
+        return self.weights[self._rows[key]]
 
     def act(
-        self, observation: Any, rng: np.random.Generator | None = None, mask: Any = None
-    ) -> Any:
+        self,
+        observation: Observation,
+        rng: np.random.Generator | None = None,
+        mask: Mask | None = None,
+    ) -> Action:
         """An action drawn with `rng`, or without one the most likely action."""
         distribution = self.distribution(observation, mask)
         return distribution.mode() if rng is None else distribution.sample(rng)
 
     @abstractmethod
-    def _from_outputs(self, outputs: NDArray[np.float64], mask: Any) -> Distribution: ...
+    def _from_outputs(self, outputs: Floats, mask: Mask | None) -> Distribution: ...
 
     @abstractmethod
     def scores(self, outputs: NDArray, actions: NDArray, masks: NDArray | None) -> NDArray:
@@ -76,7 +115,7 @@ class LinearPolicy(MemorylessPolicy):
         """(T, k): how sharply the distribution depends on each output."""
 
     @abstractmethod
-    def action_codes(self, actions: NDArray) -> NDArray[np.float64]:
+    def action_codes(self, actions: NDArray) -> Floats:
         """(T, c) numbers that describe (T, d) actions, for a model of the reward."""
 
     @property
@@ -95,7 +134,7 @@ class LinearPolicy(MemorylessPolicy):
                 f"the policy was trained on spaces unlike {observation_space} and {action_space}"
             )
 
-    def parameters(self) -> Any:
+    def parameters(self) -> Floats:
         """The weights."""
         return self.weights
 
@@ -111,7 +150,7 @@ class LinearPolicy(MemorylessPolicy):
         return {"features": features, "space": [kind, arguments], "weights": self.weights}
 
     @staticmethod
-    def from_content(content: dict[str, Any]) -> "LinearPolicy":
+    def from_content(content: Content) -> "LinearPolicy":
         """The inverse of `to_content`."""
         kind, arguments = content["space"]
         features = FeatureMap.from_content(content["features"])
@@ -129,14 +168,14 @@ _SPACES: dict[str, Any] = {
 class SoftmaxPolicy(LinearPolicy):
     """The outputs are logits: one softmax for each discrete part of the action."""
 
-    def __init__(self, features: FeatureMap, action_space: Any, weights: NDArray) -> None:
+    def __init__(self, features: FeatureMap, action_space: spaces.Space, weights: NDArray) -> None:
         super().__init__(features, action_space, weights)
         layout = Layout.of(action_space)
         self._lowest, ends = layout.low.astype(int), layout.categories.cumsum()
         self._firsts = ends - layout.categories
         self._parts = list(map(slice, self._firsts, ends))
 
-    def _from_outputs(self, outputs: NDArray[np.float64], mask: Any) -> Distribution:
+    def _from_outputs(self, outputs: Floats, mask: Mask | None) -> Distribution:
         flat = None if mask is None else flat_mask(mask)
         parts = [
             softmax(outputs[part], None if flat is None else flat[part], int(lowest))
@@ -145,33 +184,34 @@ class SoftmaxPolicy(LinearPolicy):
         single = isinstance(self.action_space, spaces.Discrete)
         return parts[0] if single else Choices(parts, self.action_space)
 
-    def chances(self, outputs: NDArray, masks: NDArray | None = None) -> NDArray[np.float64]:
+    def chances(self, outputs: NDArray, masks: NDArray | None = None) -> Floats:
         """(T, k) probabilities."""
         logits = outputs if masks is None else np.where(masks, outputs, -np.inf)
         return np.hstack([special.softmax(logits[:, part], axis=1) for part in self._parts])
 
-    def _one_hot(self, actions: NDArray) -> NDArray[np.float64]:
+    def one_hot(self, actions: NDArray) -> Floats:
+        """(T, k): a 1 for each part of (T, d) actions."""
         codes = np.zeros((len(actions), self.weights.shape[1]))
         np.put_along_axis(codes, actions.astype(int) - self._lowest + self._firsts, 1.0, axis=1)
         return codes
 
     def scores(self, outputs: NDArray, actions: NDArray, masks: NDArray | None) -> NDArray:
         """One-hot minus probabilities."""
-        return self._one_hot(actions) - self.chances(outputs, masks)
+        return self.one_hot(actions) - self.chances(outputs, masks)
 
     def information(self, outputs: NDArray, masks: NDArray | None) -> NDArray:
         """The probabilities: with them, a tabular step adds each action's mean advantage."""
         return self.chances(outputs, masks)
 
-    def action_codes(self, actions: NDArray) -> NDArray[np.float64]:
+    def action_codes(self, actions: NDArray) -> Floats:
         """One-hot, without each part's first action."""
-        return np.delete(self._one_hot(actions), self._firsts, axis=1)
+        return np.delete(self.one_hot(actions), self._firsts, axis=1)
 
 
 class GaussianPolicy(LinearPolicy):
     """The outputs are d means, then d log deviations, in units in which the Box is [-1, 1]."""
 
-    def __init__(self, features: FeatureMap, action_space: Any, weights: NDArray) -> None:
+    def __init__(self, features: FeatureMap, action_space: spaces.Box, weights: NDArray) -> None:
         super().__init__(features, action_space, weights)
         self._low, self._high = low, high = [
             end.ravel().astype(float) for end in (action_space.low, action_space.high)
@@ -180,17 +220,22 @@ class GaussianPolicy(LinearPolicy):
         ends = np.where(bounded, [low, high], np.clip(0, low, high) + np.array([[-1.0], [1.0]]))
         self._centre, self._radius = ends.mean(axis=0), (ends[1] - ends[0]) / 2
 
-    def _moments(self, outputs: NDArray) -> tuple[NDArray, NDArray]:
-        mean, log_std = np.split(outputs, 2, axis=-1)
-        spread = np.exp(np.clip(_FIRST_LOG_STD + log_std, -5, 2))
+    def outputs_for(self, means: Floats) -> Floats:
+        """(T, 2d) outputs that give (T, d) mean actions, with the spread of an untrained policy."""
+        return np.hstack([(means - self._centre) / self._radius, np.zeros_like(means)])
+
+    def moments(self, outputs: NDArray) -> tuple[NDArray, NDArray]:
+        """The means and the standard deviations, before clipping."""
+        mean, log_std = outputs[..., : len(self._low)], outputs[..., len(self._low) :]
+        spread = np.exp((_FIRST_LOG_STD + log_std).clip(-5, 2))
         return self._centre + self._radius * mean, self._radius * spread
 
-    def _from_outputs(self, outputs: NDArray[np.float64], mask: Any) -> Distribution:
-        return Gaussian(*self._moments(outputs), self.action_space)
+    def _from_outputs(self, outputs: Floats, mask: Mask | None) -> Distribution:
+        return Gaussian(*self.moments(outputs), self.action_space)
 
     def scores(self, outputs: NDArray, actions: NDArray, masks: NDArray | None) -> NDArray:
         """Of the clipped Gaussian: an action on a bound stands for the whole tail beyond it."""
-        mean, std = self._moments(outputs)
+        mean, std = self.moments(outputs)
         z, side = (actions - mean) / std, (actions >= self._high) * 1.0 - (actions <= self._low)
         tail_mean = side * np.sqrt(2 / np.pi) / special.erfcx(side * z / np.sqrt(2))
         in_mean = np.where(side, tail_mean, z)
@@ -198,10 +243,10 @@ class GaussianPolicy(LinearPolicy):
 
     def information(self, outputs: NDArray, masks: NDArray | None) -> NDArray:
         """The Gaussian's Fisher information, weighted so that it narrows slowly."""
-        _, std = self._moments(outputs)
+        _, std = self.moments(outputs)
         return np.hstack([(self._radius / std) ** 2, np.full(std.shape, 8.0)])
 
-    def action_codes(self, actions: NDArray) -> NDArray[np.float64]:
+    def action_codes(self, actions: NDArray) -> Floats:
         """The scaled action and its square."""
         scaled = (actions - self._centre) / self._radius
         return np.hstack([scaled, scaled**2])

@@ -20,6 +20,7 @@ from dgtd_learners.networks import network
 from dgtd_learners.policies.actors import PolicyLike
 from dgtd_learners.solutions import optimal, toy_text
 from dgtd_learners.solutions.chain import Chain, solve_discounted
+from dgtd_learners.solutions.linear_quadratic import LinearQuadraticSolution, linear_model
 from dgtd_learners.solutions.ode import MeanDynamics
 
 
@@ -33,21 +34,27 @@ def exact(
     lam: float = 0.0,
     deterministic: bool = False,
     time_limit: str = "bootstrap",
-) -> "ExactSolution":
+) -> "ExactSolution | LinearQuadraticSolution":
     """Solve a finite model: one of our envs, a `FiniteMDP`, or a Gymnasium toy-text env.
 
     The arguments are those of `evaluate`. The env's time limit is ignored, unless
     `time_limit="end"` ends the return there. The result has `values` (S,), `weights` (q,) and
-    `start_value`.
+    `start_value`. On `dgtd/Platoon-v0` it solves a linear policy, and the result has
+    `start_value`, `own_start_value` (N,) and `optimal_start_value`.
     """
     gamma, lam = checks.real_number("gamma", gamma, 0, 1), checks.real_number("lam", lam, 0, 1)
     checks.one_of("time_limit", time_limit, ("bootstrap", "end"))
     environment = describe(env)
+    if (linear := linear_model(environment)) is not None:
+        platoon = describe(environment.env.unwrapped)
+        actors = TeamPolicy("policy", policy, platoon, deterministic).actors()
+        horizon = platoon.env.max_cycles if time_limit == "end" else None
+        return LinearQuadraticSolution(linear, actors, gamma, horizon)
     if not has_model(environment):
         raise ValueError(
             f"exact needs a finite model, and {environment.name} has none, or has a wrapper or "
-            "subclass that may change it; pass one of our envs or a toy-text env, under no "
-            "wrappers but those that record or check"
+            "subclass that may change it; pass one of our finite envs, Platoon's ParallelEnv or a "
+            "toy-text env, under no wrappers but those that record or check"
         )
     mapping = choose.for_index(
         environment.task_features if features is None else features, environment.layout

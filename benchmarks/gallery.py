@@ -1,0 +1,34 @@
+"""Draw each env's picture for docs/gallery.md."""
+
+from pathlib import Path
+
+import numpy as np
+import pettingzoo
+from PIL import Image
+
+from dgtd_envs.registration import TASKS
+
+FIGURES = Path(__file__).parent.parent / "docs" / "figures"
+STEPS = {"WirelessAccess": 5, "Platoon": 3, "BoyanChain": 6, "RandomWalk": 8}
+
+
+def picture(env_id):
+    """A frame some way into an episode under the fixed policies, or a task's own behaviour."""
+    env = pettingzoo.make("parallel", env_id, render_mode="rgb_array")
+    rng, steps = np.random.default_rng(0), STEPS.get(env.metadata["name"], 60)
+    env.reset(seed=0)
+    while env.cycles < steps:
+        if not env.agents:
+            env.reset()
+        if hasattr(env, "mdp"):
+            tables = env.policies if env.behavior is None else env.behavior
+            actions = [rng.choice(len(row), p=row) for row in tables[:, env.state()]]
+        else:
+            actions = env.fixed_actions(rng)
+        env.step(dict(zip(env.agents, actions, strict=True)))
+    return env.metadata["name"], Image.fromarray(env.render())
+
+
+if __name__ == "__main__":
+    for name, image in map(picture, TASKS):
+        image.quantize(64).save(FIGURES / f"{name}.png", optimize=True)
