@@ -51,6 +51,7 @@ class CompiledPlayer:
         """The next steps under `policies`, and each agent's decisions in them."""
         self.source.follow(tables_of(policies), None)
         raw, actions = self.source.draw_with_actions(steps)
+        assert actions is not None
         seen, every = policies[0].features.transform(raw.states), np.arange(steps)
         return raw, [Decisions(every, seen, own[:, None], None) for own in actions.T]
 

@@ -43,7 +43,7 @@ class Reference:
         return None
 
     def _solved(self, policies: Sequence[LinearPolicy]) -> LinearQuadraticSolution | None:
-        actors = {agent: policy.distribution for agent, policy in enumerate(policies)}
+        actors: dict = {agent: policy.distribution for agent, policy in enumerate(policies)}
         with suppress(ValueError):
             return self._linear and LinearQuadraticSolution(self._linear, actors, self._gamma)
         return None

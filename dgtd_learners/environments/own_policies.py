@@ -10,7 +10,7 @@ from dgtd_envs.views import SeatEnv, TeamEnv
 from dgtd_learners.aliases import Action
 from dgtd_learners.environments.wrapping import Layer, layers
 from dgtd_learners.policies.base import Actor, Seat
-from dgtd_learners.policies.distributions import Distribution
+from dgtd_learners.policies.distributions import Choice, Distribution, Fixed
 from dgtd_learners.policies.functions import FunctionPolicy
 from dgtd_learners.policies.joint import JointPolicy
 
@@ -39,7 +39,13 @@ class OwnPolicies:
         """The policy of the seat's agent, or on a view of the whole team, those of all."""
         env = self._holders[seat.copy]
         if self._in_plain_view:
-            return FunctionPolicy(env.fixed_policies[seat.agent]).actor_for(seat)
+            own = env.fixed_policies[seat.agent]
+            if not isinstance(env, NetworkedEnv):
+                return FunctionPolicy(own).actor_for(seat)
+            # Such an env checks all actions in one call, at a fraction of the cost.
+            if isinstance(seat.actions, spaces.Discrete):
+                return lambda seen, _: Choice(own(seen).tolist())
+            return lambda seen, _: Fixed(own(seen))
         if not self._views:
             return self._joint.actor_for(seat)
         view = self._views[seat.copy]

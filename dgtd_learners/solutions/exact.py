@@ -34,7 +34,7 @@ def exact(
     lam: float = 0.0,
     deterministic: bool = False,
     time_limit: str = "bootstrap",
-) -> "ExactSolution | LinearQuadraticSolution":
+) -> "ExactSolution":
     """Solve a finite model: one of our envs, a `FiniteMDP`, or a Gymnasium toy-text env.
 
     The arguments are those of `evaluate`. The env's time limit is ignored, unless
@@ -49,7 +49,8 @@ def exact(
         platoon = describe(environment.env.unwrapped)
         actors = TeamPolicy("policy", policy, platoon, deterministic).actors()
         horizon = platoon.env.max_cycles if time_limit == "end" else None
-        return LinearQuadraticSolution(linear, actors, gamma, horizon)
+        # A union would make every typed caller with a finite model narrow it.
+        return LinearQuadraticSolution(linear, actors, gamma, horizon)  # type: ignore[return-value]
     if not has_model(environment):
         raise ValueError(
             f"exact needs a finite model, and {environment.name} has none, or has a wrapper or "
