@@ -211,6 +211,13 @@ def test_faults_name_their_row_and_column(read, content, options, message):
         read(content, **options)
 
 
+def test_text_in_another_code_page_is_not_taken_in_silence(read):
+    content = CLEAN.replace("café", "работа").encode("cp1251")
+    with pytest.warns(UserWarning, match="column 'mode', line 5.*garbled.*--encoding"):
+        read(content)
+    assert "работа" in read(content, encoding="cp1251").categories[0]
+
+
 def test_bad_arguments(plant):
     with pytest.raises(TypeError, match=r"source must be.*ndarray"):
         read_log(plant.to_numpy(), "hour", "a")

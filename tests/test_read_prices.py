@@ -181,6 +181,7 @@ def test_options_and_context_settle_ambiguity(read, content, options, expected):
         ("1735689600,1,2\n1735689660,3,4", {}, "ambiguous.*1, 2"),
         ('Date,Note,Close\n2024-01-31,"a\nb",1\n2024-02-01,c,1"2', {}, "line 4.*not a finite"),
         ("inf\n1.5\n2.5", {}, "line 1: 'inf'"),
+        ("startTime,close\n1735689600,\n1735689660,", {}, "no prices"),
         ("", {}, "empty"),
         ("Date,Close\n", {}, "no prices"),
         ("Date,Close\n2024-01-31,null", {}, "no prices"),

@@ -87,13 +87,9 @@ def time_columns(columns: Sequence[Column]) -> list[Column]:
     if not dated and parts[0] and parts[1]:
         day = [column for part in parts for column in part]
     else:
-        unix = [
-            column
-            for column in filled
-            if (re.search(_TIME_WORDS, plain(column.name)) or not (column.index or column.labels))
-            and column.may_be_unix
-            and len(filled) > 1
-        ]
+        first = [column for column in filled[:-1] if not (column.index or column.labels)]
+        named = [column for column in filled if re.search(_TIME_WORDS, plain(column.name))]
+        unix = [column for column in first + named if column.may_be_unix]
         day = (called(dated, *DATE_NAMES) or dated or called(filled, *DATE_NAMES) or unix)[:1]
     if not day or day[0].may_be_unix or re.search(_PAST_MIDNIGHT, " ".join(day[0].sample)):
         return day

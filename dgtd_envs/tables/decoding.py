@@ -16,11 +16,11 @@ _BINARY_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF")
 _NOT_TEXT = "this is not a text file; unpack it or export it as CSV"
 
 
-def decode(content: bytes, encoding: str | None) -> str:
-    """The text, with plain digits, spaces and line ends. The encoding is detected if not given."""
+def decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
+    """The text, with plain digits, spaces and line ends; and whether its encoding is a guess."""
     if content.startswith(_BINARY_SIGNATURES):
         raise ValueError(_NOT_TEXT)
-    encoding = encoding or marked_encoding(content)
+    encoding, is_guess = encoding or marked_encoding(content), False
     try:
         text = content.decode(encoding or "utf-8")
     except LookupError:
@@ -29,15 +29,15 @@ def decode(content: bytes, encoding: str | None) -> str:
         if encoding:
             raise ValueError(f"not valid {encoding} text; set encoding (--encoding)") from None
         # Code pages agree on digits and separators, so a wrong guess cannot change a number.
-        text = content.decode("cp1252", errors="replace")
+        text, is_guess = content.decode("cp1252", errors="replace"), True
     for character in set(text.encode().translate(None, bytes(range(128))).decode()):
         text = text.replace(character, _plain(character))
     if any(chr(code) in text for code in range(9)):
         raise ValueError(f"{_NOT_TEXT}, or set encoding (--encoding)")
     if not text.strip():
         raise ValueError("the file is empty; export it again")
-    # DOS ends files with Ctrl-Z.
-    return (re.sub("\r\r*\n?", "\n", text) if "\r" in text else text).rstrip("\x1a\n")
+    text = re.sub("\r\r*\n?", "\n", text) if "\r" in text else text
+    return text.rstrip("\x1a\n"), is_guess  # DOS ends files with Ctrl-Z.
 
 
 def _plain(character: str) -> str:

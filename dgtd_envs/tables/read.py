@@ -47,7 +47,9 @@ def read_table(
         return Table(
             _columns(labels, arrays), arrays, np.arange(len(source)), None, decimal, dayfirst
         )
-    rows, lines = split_rows(decode(Path(source).expanduser().read_bytes(), encoding))
+    text, is_guess = decode(Path(source).expanduser().read_bytes(), encoding)
+    rows, lines = split_rows(text)
+    del text  # It may be large.
     declared = None
     if separator := re.match(r'"?sep=(.)', rows[0].as_py(), re.IGNORECASE):
         declared, rows, lines = separator[1], rows[1:], lines[1:]
@@ -62,7 +64,8 @@ def read_table(
     if not kept.any():
         raise ValueError("there are no rows below the header")
     rows, lines = rows.filter(kept), lines[kept]
-    return Table(*_file_columns(rows, lines, header), lines, header.delimiter, decimal, dayfirst)
+    columns, arrays = _file_columns(rows, lines, header)
+    return Table(columns, arrays, lines, header.delimiter, decimal, dayfirst, is_guess)
 
 
 def _frame_columns(frame: "DataFrame") -> tuple[list[list[str]], list[pa.Array]]:

@@ -14,6 +14,8 @@ from .columns import Column
 from .dates import read_times
 from .numbers import MISSING, NUMBER, SET_DECIMAL, read_numbers, shown_mark
 
+_GARBLED = r"[^\x00-\x7f]{3}|[¡-¯±-¿\x{fffd}]"  # Western text has few such runs and signs.
+
 
 @dataclass(frozen=True)
 class Table:
@@ -27,6 +29,7 @@ class Table:
     """None for a DataFrame."""
     decimal: str | None
     dayfirst: bool | None
+    encoding_is_guess: bool = False
     notes: list[str] = field(default_factory=list)
     """Doubts, which the caller turns into warnings."""
 
@@ -48,7 +51,14 @@ class Table:
 
     def texts(self, column: Column) -> tuple[list[str], NDArray[np.int64]]:
         """The distinct cells, and each row's place among them."""
-        return distinct(self.cells(column))
+        cells = self.cells(column)
+        if self.encoding_is_guess and (garbled := matches(cells, _GARBLED)).any():
+            row = np.argmax(garbled)
+            self.notes.append(
+                f"{self.place(row, column)}: {self.cell(row, column)!r} looks garbled, and names "
+                "may be confused; set encoding (--encoding)"
+            )
+        return distinct(cells)
 
     def are_words(self, column: Column) -> NDArray[np.bool_]:
         """Whether each cell is neither a number nor missing."""
