@@ -16,9 +16,11 @@ from dgtd_learners import (
     Comparison,
     Evaluation,
     Network,
+    Training,
     compare,
     evaluate,
     read_log,
+    train_actor_critic,
 )
 from dgtd_learners.cli import main
 
@@ -343,3 +345,22 @@ def test_a_second_run_compiles_nothing_and_loads_no_torch():
     assert "data saved to" not in log
     assert " torch" not in log
     assert " pyarrow" not in log
+
+
+def test_hops_use_the_envs_own_graph_with_or_without_failures(dgtd):
+    flags = "--env-arg rows=2 --env-arg columns=3 --hops 1 --steps 200 --save r.npz"
+    graph = task("WirelessAccess", rows=2, columns=3).graph
+    for more in ([], ["--drop", 0.1]):
+        assert dgtd("evaluate", "dgtd/WirelessAccess-v0", *flags.split(), *more)[0] == 0
+        result = Evaluation.load("r.npz")
+        assert (result.hops, result.adjacency.nnz) == (1, 2 * graph.number_of_edges())
+
+
+def test_start_from(dgtd):
+    words = ("train", "dgtd/Platoon-v0", "--env-arg", "n_agents=3", "--hops", 1, "--steps", 300)
+    assert dgtd(*words, "--start-from", "fixed", "--save", "p.npz")[0] == 0
+    printed = strict_json(dgtd(*words, "--start-from", "p.npz", "--json")[1])
+    expected = train_actor_critic(
+        task("Platoon", n_agents=3), gamma=0.9, hops=1, steps=300, start_from=Training.load("p.npz")
+    )
+    assert printed["start_value"] == expected.start_value.tolist()

@@ -35,6 +35,7 @@ SAVED = {
     "newest first": HEADER + "".join(ROWS[::-1]),
     "shuffled": HEADER + "".join(ROWS[k] for k in (2, 0, 3, 1)),
     "two columns": CLEAN.replace(" ", ",").replace("time", "date,time"),
+    "clock alone": HEADER + "".join(row[11:] for row in ROWS[::-1]),
     "currency": CLEAN.replace("1.5,10", '$1.50,"10"'),
 }
 
@@ -218,6 +219,13 @@ def test_text_in_another_code_page_is_not_taken_in_silence(read):
     assert "работа" in read(content, encoding="cp1251").categories[0]
 
 
+def test_rows_dropped_from_a_frame_are_noticed(plant):
+    with pytest.warns(UserWarning, match="index skips"):
+        assert len(read_log(plant.drop(7), "hour", "a")) == 598
+    with pytest.warns(UserWarning, match="gap in time"):
+        assert len(read_log(plant.drop(7).rename_axis("k"), "hour", "a", time="k")) == 597
+
+
 def test_bad_arguments(plant):
     with pytest.raises(TypeError, match=r"source must be.*ndarray"):
         read_log(plant.to_numpy(), "hour", "a")
@@ -278,7 +286,7 @@ def test_blocks_of_steps_hold_the_features_of_the_rows(plant, features, tmp_path
 
 def test_sites_build_the_same_features_from_summaries_that_hold_no_reward(plant):
     state = ["hour", "mode", "temp"]
-    east, west = plant[plant["mode"] != "Run"], plant[plant.hour > 0]
+    east, west = (plant[kept].reset_index() for kept in (plant["mode"] != "Run", plant.hour > 0))
     logs = [read_log(site, state, "a") for site in (east, west)]
     assert read_log(east, state, "b").summary() == logs[0].summary()
     summaries = [json.loads(json.dumps(log.summary())) for log in logs]

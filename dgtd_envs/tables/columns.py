@@ -5,9 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
-from .dates import are_unix_times, is_clock, is_date
+from .dates import is_unix_time, is_clock, is_date
 from .numbers import is_missing, is_number
 
 # In order of preference.
@@ -21,8 +19,10 @@ DATE_NAMES = (
 )
 _CLOCK_NAMES = ("time", "timeofday", "tradetime", "uhrzeit", "zeit", "hora", "heure", "hour")
 _TIME_WORDS = (
-    r"time|date|stamp|epoch|unix|utc|period|^(?:t|m?ts|dt|[mun]s|start|end|day)$|(?:at|ts)$"
+    r"(?i:time|date|stamp|epoch|unix|(?:^|[\W_])(?:t|m?ts|dt|ms|at|utc|start|end|day)(?:$|[\W_]))"
+    r"|[a-z](?:Ts|At|Ms)$"
 )
+_DIGITS = r"-?\d{1,20}(?:\.\d*)?(?:[eE]\+?\d\d?)?"
 _PAST_MIDNIGHT = r"[ T](?!0?0:00(?::00)?(?![:\d]))\d\d?:"
 
 
@@ -44,8 +44,9 @@ class Column:
 
     @property
     def may_be_unix(self) -> bool:
-        digits = [cell for cell in self.sample if re.fullmatch(r"\d+(?:\.\d*)?(?:e\+?\d+)?", cell)]
-        return 2 * len(digits) > len(self.sample) and are_unix_times(np.array(digits, float))
+        """Whether the latest would be a Unix time of these decades."""
+        digits = [float(cell) for cell in self.sample if re.fullmatch(_DIGITS, cell)]
+        return 2 * len(digits) > len(self.sample) and is_unix_time(max(digits))
 
     def __str__(self) -> str:
         return f"{self.index} ({self.name!r})" if self.labels else str(self.index)
@@ -87,8 +88,8 @@ def time_columns(columns: Sequence[Column]) -> list[Column]:
     if not dated and parts[0] and parts[1]:
         day = [column for part in parts for column in part]
     else:
-        first = [column for column in filled[:-1] if not (column.index or column.labels)]
-        named = [column for column in filled if re.search(_TIME_WORDS, plain(column.name))]
+        first = [column for column in filled[:-1] if not column.index and _may_be_index(column)]
+        named = [column for column in filled if re.search(_TIME_WORDS, column.name)]
         unix = [column for column in first + named if column.may_be_unix]
         day = (called(dated, *DATE_NAMES) or dated or called(filled, *DATE_NAMES) or unix)[:1]
     if not day or day[0].may_be_unix or re.search(_PAST_MIDNIGHT, " ".join(day[0].sample)):
@@ -96,6 +97,12 @@ def time_columns(columns: Sequence[Column]) -> list[Column]:
     others = [column for column in filled if column not in day and column.kind != "date"]
     beside = [column for column in others[:-1] if column.index == day[-1].index + 1]
     return day + (called(others, *_CLOCK_NAMES) or list(filter(_is_clock, beside)))[:1]
+
+
+def _may_be_index(column: Column) -> bool:
+    """Whether it has no name, and its numbers only rise or only fall."""
+    values = [float(cell) for cell in column.sample if re.fullmatch(_DIGITS, cell)]
+    return not column.labels and sorted(values) in (values, values[::-1])
 
 
 def _is_clock(column: Column) -> bool:

@@ -4,6 +4,7 @@ import math
 import re
 from contextlib import suppress
 from datetime import date
+from itertools import product
 
 import numpy as np
 import pyarrow as pa
@@ -57,10 +58,10 @@ def read_times(
     offsets = np.zeros(len(cells)) if clocks is None else _read_clocks(clocks)
     if offsets.min() > 1e8:  # Unix times, beside which a date says nothing.
         return offsets
-    for zone in (None, "UTC"):
+    for (unit, per_second), zone in product({"us": 1e6, "ns": 1e9}.items(), (None, "UTC")):
         with suppress(pa.ArrowInvalid):
-            cells[:100].cast(kind := pa.timestamp("us", zone))  # Arrow is slow to refuse them all.
-            return np.array(cells.cast(kind).cast(pa.int64())) / 1e6 + offsets
+            cells[:100].cast(kind := pa.timestamp(unit, zone))  # Arrow is slow to refuse them all.
+            return np.array(cells.cast(kind).cast(pa.int64())) / per_second + offsets
     # As numbers, 20240131 and 31012024 would hide the calendar.
     calendar = r"^(?:(?:\d{3,4}|\d\d?\.)(?:19|20)\d\d|(?:19|20)\d\d[01]\d[0-3]\d(?:\d\d){0,3})$"
     if matches(cells, NUMBER).all():
@@ -72,9 +73,9 @@ def read_times(
                     raise
         return _in_one_unit(read_numbers(cells, shown_mark([cells]) or ".")) + offsets / _DAY
     if matches(cells, r"^\d\d?:\d\d[^-/]*$").all():
-        times = _read_clocks(cells)
-        if (faulty := np.abs(np.diff(times, prepend=times[0])) > _DAY / 2).any():
-            raise CellError(faulty, "the clock may have passed midnight; add a column of dates")
+        times = np.unwrap(clock := _read_clocks(cells), period=_DAY)
+        if (times != clock).any() and np.diff(times).min() < 0 < np.diff(times).max():
+            raise CellError(times != clock, "the clock may have passed midnight; add the dates")
         return times
     return _read_dates(cells, offsets, dayfirst)
 
@@ -85,8 +86,8 @@ def _in_one_unit(values: NDArray[np.float64]) -> NDArray[np.float64]:
     return seconds if ((seconds > 1e8) & (seconds < 4e9)).all() else values
 
 
-def are_unix_times(values: NDArray[np.float64]) -> bool:
-    return bool((np.abs(_in_one_unit(values) - 1.7e9) < 1.3e9).all())
+def is_unix_time(value: float) -> bool:
+    return any(4e8 < value / 1000**k < 3e9 for k in range(4))
 
 
 def _read_dates(

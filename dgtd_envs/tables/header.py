@@ -84,7 +84,7 @@ def _count_values(rows: pa.Array, delimiter: str) -> list[int]:
 def _find_delimiter(head: pa.Array, sample: pa.Array, decimal: str | None) -> str:
     """The delimiter that uncovers the most values, or "" for a single column."""
     scores = {mark: median_high(_count_values(sample, mark)) for mark in ("", *";\t|, ")}
-    if scores[""] and scores[","] > 1:
+    if scores[""] and (scores[","] > 1 or matches(sample, ",$").all()):
         # 1,5 is one number or two cells. Two cells need a comma in the header and every row.
         if first_value := np.argmax(_count_values(head, "")):
             return "," if "," in head[first_value - 1].as_py() else ""

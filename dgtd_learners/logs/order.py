@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dgtd_envs.tables.columns import Column, called, time_columns
+from dgtd_envs.tables.columns import DATE_NAMES, Column, called, time_columns
 from dgtd_envs.tables.table import Table
 from dgtd_learners.aliases import Flags, Floats, Integers
 
@@ -27,10 +27,12 @@ class Order(NamedTuple):
 def find_time(table: Table, taken: list[Column]) -> list[Column]:
     """The columns that seem to tell the time, where none was named."""
     free = [column for column in table.columns if column not in taken]
-    found = time_columns(table.columns)
-    if found and (found[0].kind == "date" or len(found) > 1):
+    # A state may hold the date or its parts, but a code such as 1.2.10 only looks like one.
+    calendar = [column for column in taken if called([column], *DATE_NAMES, "month", "day", "hour")]
+    found = time_columns([column for column in table.columns if column in free + calendar])
+    if found and (found[0].kind in ("date", "clock") or (found[1:] and _are_years(found[0]))):
         return found
-    found = time_columns(free) or called(free, *_COUNTERS)[:1]
+    found = time_columns(free)[:1] or called(free, *_COUNTERS)[:1]
     if not found or found[0].kind != "number" or table.are_words(found[0]).any():
         return []
     values = table.numbers(found[0])
@@ -38,6 +40,10 @@ def find_time(table: Table, taken: list[Column]) -> list[Column]:
     # A column called "time" may as well hold durations, which are not evenly spaced.
     is_even = len(spacings) and np.isclose(spacings, np.median(spacings), rtol=0.2).mean() > 0.5
     return found if is_even else []
+
+
+def _are_years(column: Column) -> bool:
+    return all(len(cell) == 4 for cell in column.sample)
 
 
 def in_file_order(table: Table, episodes: Floats, column: Column | None) -> Order:

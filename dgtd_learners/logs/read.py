@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Literal
 
+import numpy as np
+
 from dgtd_learners.aliases import FilePath
 from dgtd_learners.logs.log import Log
 
@@ -73,6 +75,13 @@ def read_log(
         log = log_of(table, name, names, time is not False)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
+    if not isinstance(source, str | os.PathLike) and log.times is None and not log.has_episodes:
+        index = source.index.to_numpy()
+        if index.dtype.kind == "i" and (np.diff(index) > 0).all() and np.ptp(np.diff(index)):
+            table.notes.append(
+                "the index skips numbers, yet each row is taken to follow the one before; if rows "
+                "were dropped, name the index and pass it as time"
+            )
     for note in table.notes:
         warnings.warn(f"{name}: {note}", stacklevel=2)
     return log
