@@ -1,15 +1,13 @@
 """A million rows through each reader, beside pandas.read_csv, which is told the file's format."""
 
-import statistics
 import sys
 import tempfile
-import time
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from report import table
+from report import side_by_side, spread, table
 
 from dgtd_envs import read_prices
 from dgtd_learners import evaluate, read_log
@@ -19,14 +17,7 @@ REWARDS = ["cost_a", "cost_b", "cost_c"]
 
 
 def timed(functions, repeats):
-    """Each function's median time and range. They take turns, so that noise hits all alike."""
-    times = [[] for _ in functions]
-    for _ in range(repeats):
-        for function, own in zip(functions, times, strict=True):
-            began = time.perf_counter()
-            function()
-            own.append(time.perf_counter() - began)
-    return [f"{statistics.median(own):.1f} s ({min(own):.1f} to {max(own):.1f})" for own in times]
+    return [spread(times, " s") for times in side_by_side(functions, repeats)]
 
 
 def price_rows(path, repeats):

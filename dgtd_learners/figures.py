@@ -4,13 +4,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from dgtd_learners import storage
+from dgtd_learners.aliases import FilePath
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-def check_path(path: storage.FilePath) -> str:
+def check_path(path: FilePath) -> str:
     """The image format for `path`, which must be writable."""
     from matplotlib.backend_bases import FigureCanvasBase
 
@@ -21,7 +22,7 @@ def check_path(path: storage.FilePath) -> str:
     return kind
 
 
-def new_figure(size: tuple[float, float], path: storage.FilePath | None) -> "Figure":
+def new_figure(size: tuple[float, float], path: FilePath | None) -> "Figure":
     """A figure that pyplot can show, or if it is meant for a file, one that needs no window."""
     if path is None:
         from matplotlib import pyplot
@@ -41,7 +42,7 @@ def tidy(axes: "Axes", title: str, **labels: object) -> None:
     axes.grid(alpha=0.2)
 
 
-def finish(figure: "Figure", path: storage.FilePath | None) -> "Figure":
+def finish(figure: "Figure", path: FilePath | None) -> "Figure":
     """Save `figure` if there is a path."""
     if path is not None:
         kind = check_path(path)

@@ -304,6 +304,7 @@ def test_reproduce(dgtd):
         ("evaluate --log a.csv --state s", "needs --state and --reward"),
         ("evaluate --log a.csv --state s --reward r --policy random", "--policy needs ENV"),
         ("evaluate --log a.csv --state s --reward r --save a.csv", "two purposes"),
+        ("evaluate CartPole-v1 --policy random --features learnt", "learned"),
         (f"compare {GARNET}", "--baseline"),
         (f"train {GARNET} --secure", "secure"),
         (f"train {GARNET} --start-from best", "fixed or a .npz"),

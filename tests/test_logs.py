@@ -7,7 +7,7 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from dgtd_learners import Evaluation, Transitions, evaluate, read_log
+from dgtd_learners import Evaluation, LearnedFeatures, Transitions, evaluate, read_log
 from dgtd_learners.features.maps import dense
 from dgtd_learners.logs.summary import merge_summaries
 
@@ -154,6 +154,13 @@ def test_ways_to_write_the_end_of_an_episode(read, content):
     assert log.transitions().from_starts
 
 
+def test_padding_after_the_end_starts_no_episode(read):
+    content = "run,s,r,done\n1,x,1,0\n1,y,2,1\n1,y,0,1\n2,x,3,1\n2,y,0,1\n2,y,0,1"
+    with pytest.warns(UserWarning, match="skipped 3 rows"):
+        log = read(content, "s", "r", episode="run", terminated="done")
+    assert (log.rewards.ravel().tolist(), log.states[log.starts, 0].tolist()) == ([1, 2, 3], [0, 0])
+
+
 def test_runs_that_begin_after_a_gap_are_not_from_starts(read):
     content = "run,t,s,r\n1,0,x,1\n1,1,y,1\n1,3,y,1\n1,4,y,1\n2,0,x,1\n2,1,x,1\n3,1,y,1\n3,2,y,1"
     with pytest.warns(UserWarning, match="gap in time.*line 4"):
@@ -282,6 +289,15 @@ def test_blocks_of_steps_hold_the_features_of_the_rows(plant, features, tmp_path
     np.testing.assert_allclose(data.start_features, rows.mean(axis=0)[None], atol=1e-6)
     data.save(tmp_path / "steps.npz")
     assert Transitions.load(tmp_path / "steps.npz").feature_map.names == ["hour", "temp"]
+
+
+def test_learned_features_see_no_reward(plant):
+    logs = [read_log(plant, ["mode", "temp"], reward) for reward in "ab"]
+    first, second = (log.features(LearnedFeatures(8, updates=5), gamma=0.9) for log in logs)
+    np.testing.assert_array_equal(first(["run", 19.0]), second(["run", 19.0]))
+    assert (first(["run", 19.0]) != first(["idle", 19.0])).any()
+    with pytest.raises(ValueError, match="cannot come from a summary"):
+        logs[0].features("learned", summary=logs[0].summary())
 
 
 def test_sites_build_the_same_features_from_summaries_that_hold_no_reward(plant):

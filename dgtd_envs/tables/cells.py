@@ -38,7 +38,7 @@ def split_rows(text: str) -> tuple[pa.Array, NDArray[np.int64]]:
     """Each row's text, and the number of the line on which it starts."""
     lines = pc.split_pattern(pa.array([text], TEXT), "\n").values
     starts, opens, joined = np.ones(len(lines), bool), np.zeros(len(lines), bool), []
-    unpaired = np.flatnonzero(~matches(lines, '^[^"]*(?:"[^"]*"[^"]*)*$')) if '"' in text else []
+    unpaired = np.flatnonzero('"' in text and ~matches(lines, '^[^"]*(?:"[^"]*"[^"]*)*$'))
     texts = lines.to_pylist() if len(unpaired) else []
     for first, last in pairwise(unpaired):
         is_cell = (

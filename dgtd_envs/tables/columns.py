@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from .dates import is_unix_time, is_clock, is_date
+from .dates import is_clock, is_date, is_unix_time
 from .numbers import is_missing, is_number
 
 # In order of preference.

@@ -5,7 +5,6 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -45,7 +44,7 @@ class Row(tuple):
 
     names: Sequence[str]
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: str | int | slice) -> object:  # type: ignore[override]
         return super().__getitem__(self.names.index(key) if isinstance(key, str) else key)
 
 

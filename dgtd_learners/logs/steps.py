@@ -1,11 +1,12 @@
-"""From a table's cells to steps, none of which crosses a gap or a missing value."""
+"""From a table's cells to a `Log`."""
 
 import numpy as np
 
 from dgtd_envs.tables.columns import Column, called, time_columns
 from dgtd_envs.tables.numbers import is_missing
 from dgtd_envs.tables.table import Table
-from dgtd_learners.aliases import Flags, Floats
+from dgtd_learners.aliases import Floats
+from dgtd_learners.logs.links import Values, link_rows, note_losses
 from dgtd_learners.logs.log import Log
 from dgtd_learners.logs.order import Order, find_time, in_file_order, in_time_order
 from dgtd_learners.logs.rows import category, in_order
@@ -19,48 +20,50 @@ def log_of(table: Table, name: str, names: dict[str, list[str]], use_time: bool)
     """The steps in the columns that `names` lists, under each of `read_log`'s arguments."""
     columns = {key: [_column(table, key, name) for name in given] for key, given in names.items()}
     _check_roles(columns)
-    read = [_state(table, column, column in columns["categorical"]) for column in columns["state"]]
-    states = np.column_stack([values for values, _ in read])
-    rewards = np.column_stack([table.numbers(column) for column in columns["reward"]])
-    nothing = np.zeros(len(states))
-    ends = _flags(table, *columns["terminated"]) if columns["terminated"] else nothing
-    episodes = _categories(table, *columns["episode"])[0] if columns["episode"] else nothing
-    unpaid = np.isnan(rewards).all(axis=1)
-    for values, known in read:
-        if known is not None and unpaid.any():  # A remark may stand where a category does.
-            _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
-            states[unpaid & (counts[which] == 1) & (ends != 1)] = np.nan
-    order = _order(table, columns, episodes, np.c_[states, rewards, ends], use_time)
-    known = (~np.isnan(states).any(axis=1) & ~np.isnan(episodes))[order.rows]
-    # Units and remarks may stand between the header and the first row.
-    order.opens[np.argmax(~np.isnan(np.c_[states, rewards][order.rows]).all(axis=1))] |= (
-        order.opens[0]
-    )
-    paid = ~np.isnan(rewards).any(axis=1)[order.rows]
-    is_step, terminated, starts = _links(order, known, paid, ends[order.rows], unpaid[order.rows])
-    _note_losses(table, order, known & (paid | ~np.r_[order.follows[1:], False]), ends[order.rows])
-    has_episodes = bool(columns["episode"] or terminated.any())
-    if not is_step.any() or (has_episodes and not starts.any()):
+    values, categories = _values(table, columns)
+    order = _order(table, columns, values, use_time)
+    values = Values(*(array[order.rows] for array in values))
+    links = link_rows(order, values, bool(columns["episode"]))
+    note_losses(table, order, values, links)
+    has_episodes = bool(columns["episode"] or links.terminated.any())
+    if not links.is_step.any() or (has_episodes and not links.starts.any()):
         raise ValueError(
             "found no steps: a step needs a row with a state and every reward, and then a row "
             "with a state, one step later in the same episode; and some episode needs its first row"
         )
-    steps, place = np.flatnonzero(is_step), np.cumsum(known) - 1
-    states = states[order.rows[known]]
-    categories = [_used(states[:, k], names) for k, (_, names) in enumerate(read)]
+    steps, place = np.flatnonzero(links.is_step), np.cumsum(links.known) - 1
+    states = values.states[links.known]
     return Log(
         name=name,
         agents=names["reward"],
         columns=names["state"],
-        categories=categories,
+        categories=list(map(_used, states.T, categories)),
         states=states,
         rows=place[steps],
-        rewards=rewards[order.rows[steps]],
-        terminated=terminated[steps],
-        truncated=(~terminated & ~np.r_[is_step[1:], False])[steps],
+        rewards=values.rewards[steps],
+        terminated=links.terminated[steps],
+        truncated=(~links.terminated & ~np.r_[links.is_step[1:], False])[steps],
         times=None if order.times is None else order.times[steps],
-        starts=place[starts] if has_episodes else None,
+        starts=place[links.starts] if has_episodes else None,
     )
+
+
+def _values(
+    table: Table, columns: dict[str, list[Column]]
+) -> tuple[Values, list[list[str] | None]]:
+    """The rows' values, and each state column's categories."""
+    read = [_state(table, column, column in columns["categorical"]) for column in columns["state"]]
+    states = np.column_stack([cells for cells, _ in read])
+    rewards = np.column_stack([table.numbers(column) for column in columns["reward"]])
+    nothing = np.zeros(len(states))
+    ends = _flags(table, *columns["terminated"]) if columns["terminated"] else nothing
+    episodes = _categories(table, *columns["episode"])[0] if columns["episode"] else nothing
+    unpaid = np.isnan(rewards).all(axis=1) & (ends != 1)
+    for cells, categories in read:
+        if categories is not None and unpaid.any():  # A word that comes once may be a remark.
+            _, which, counts = np.unique(cells, return_inverse=True, return_counts=True)
+            states[unpaid & (counts[which] == 1)] = np.nan
+    return Values(states, rewards, ends, episodes), [categories for _, categories in read]
 
 
 def _column(table: Table, argument: str, name: str) -> Column:
@@ -126,34 +129,12 @@ def _flags(table: Table, column: Column) -> Floats:
     return flags[np.nan_to_num(places, nan=-1).astype(np.int64)]
 
 
-def _order(
-    table: Table, columns: dict[str, list[Column]], episodes: Floats, values: Floats, use_time: bool
-) -> Order:
+def _order(table: Table, columns: dict[str, list[Column]], values: Values, use_time: bool) -> Order:
     named = columns["time"]
     if len(named) == 1 and named[0].kind == "date" and time_columns(table.columns)[:1] == named:
         named = time_columns(table.columns)  # with the clock that stands beside the date
     taken = [column for own in columns.values() for column in own]
     time = named or (find_time(table, taken) if use_time else [])
-    order = in_time_order(table, time, episodes, values, bool(named)) if time else None
+    episodes, cells = values.episodes, np.column_stack(values)
+    order = in_time_order(table, time, episodes, cells, bool(named)) if time else None
     return order or in_file_order(table, episodes, next(iter(columns["episode"]), None))
-
-
-def _links(
-    order: Order, known: Flags, paid: Flags, ends: Floats, unpaid: Flags
-) -> tuple[Flags, Flags, Flags]:
-    """Which rows are steps, which of those terminate, and which rows start an episode."""
-    terminated, goes_on = ends == 1, np.r_[order.follows[1:], False]
-    # After an end, a row with no reward and no successor only shows the final state.
-    starts = order.opens | (np.r_[False, terminated[:-1]] & (goes_on | ~unpaid))
-    if terminated.sum() > 1 and unpaid[terminated].all():  # They mark final states, not steps.
-        starts, terminated = starts & ~terminated, np.r_[terminated[1:], False] & goes_on
-    has_successor = goes_on & np.r_[known[1:], False] & (ends == 0)
-    return known & paid & (terminated | has_successor), terminated, starts & known
-
-
-def _note_losses(table: Table, order: Order, whole: Flags, ends: Floats) -> None:
-    missing, after_gap = np.ones(len(table.lines), bool), np.zeros(len(table.lines), bool)
-    missing[order.rows] = ~(whole | (ends == 1)) | np.isnan(ends)
-    after_gap[order.rows] = ~order.follows & ~order.opens & np.r_[False, ends[:-1] != 1]
-    table.note("skipped {} with a missing value, or repeating another", missing)
-    table.note("found {} after a gap in time, across which no step is taken", after_gap)
