@@ -175,7 +175,7 @@ def test_compare(dgtd, tmp_path):
         "--steps",
         "4000",
     ]
-    expected = compare("dgtd/RandomWalk-v0", table, None, gamma=0.9, steps=4000)
+    expected = compare("dgtd/RandomWalk-v0", table, None, gamma=0.9, steps=20_000)
     assert strict_json(dgtd(*words, "--json")[1])["interval"] == list(expected.interval)
     output = dgtd(*words, "--plot", "c.svg", "--save", "c.npz")[1]
     assert f"{expected.difference[0]:.6g}" in output
