@@ -1,5 +1,6 @@
 """`train_actor_critic` with `hops` and `start_from`."""
 
+import gymnasium as gym
 import networkx as nx
 import numpy as np
 import pettingzoo
@@ -120,12 +121,17 @@ def test_training_starts_at_the_policy_that_it_is_given():
     platoon = barely_trained("dgtd/Platoon-v0", "fixed", hops=1)["agent_2"]
     assert platoon.act(seen) == pytest.approx(4.5)
     env = task("WirelessAccess", rows=2, columns=3, users_per_cell=1)
-    aloha = barely_trained(env, "fixed")["agent_1"].distribution([0, 1]).chances
+    aloha = barely_trained(env, "fixed", hops=0)["agent_1"].distribution([0, 1]).chances
     np.testing.assert_allclose(aloha, env.fixed_policies["agent_1"]([0, 1]))
     for hops in (None, 1):  # a sure action keeps most of its chance
         trader = barely_trained(task("StockTrading", n_states=6), "fixed", hops=hops)["agent_0"]
         buys = [trader.distribution(state).likelihood(1) for state in range(6)]
         np.testing.assert_allclose(buys, [1, 1, 1, 0, 0, 0], atol=0.03)
+    team = barely_trained(gym.make("dgtd/Platoon-v0", n_agents=1), "fixed")["agent_0"]
+    assert team.act(seen[:2]) == pytest.approx(3.5)
+    rng = np.random.default_rng(0)
+    coin = barely_trained(Line(), lambda _: int(rng.random() < 0.3))[0]
+    assert coin.distribution(0).likelihood(1) == pytest.approx(0.3, abs=0.07)
     bent = barely_trained(Favour(spaces.Box(-1, 1), np.sign), lambda x: np.tanh(3 * x))[0]
     points = np.linspace(-0.9, 0.9, 7)[:, None]
     np.testing.assert_allclose([bent.act(x) for x in points], np.tanh(3 * points), atol=0.05)

@@ -38,8 +38,8 @@ class Training:
         interrupted: Whether Ctrl-C ended the run.
         seconds: How long it took.
         history: (K,) arrays: "steps", "start_value" (the first agent's), "exact_start_value"
-            (empty without a model) and "team_reward", the mean reward per step, which is a
-            centralised diagnostic and is empty under MPI.
+            (empty without a model, and NaN where it is unbounded) and "team_reward", the mean
+            reward per step, which is a centralised diagnostic and is empty under MPI.
     """
 
     env: str
@@ -59,7 +59,10 @@ class Training:
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes as JSON values, but for `policies`."""
-        history = {name: column.tolist() for name, column in self.history.items()}
+        history = {
+            name: [None if np.isnan(x) else x for x in column.tolist()]
+            for name, column in self.history.items()
+        }
         return {**self._fields(), "start_value": self.start_value.tolist(), "history": history}
 
     def _fields(self) -> dict[str, Any]:

@@ -1,14 +1,13 @@
 """The actors of a run, the critics' features, and batches of experience."""
 
 import copy
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from dgtd_envs.tasks.platoon import Platoon
 from dgtd_envs.tasks.wireless_access import WirelessAccess
-from dgtd_learners.aliases import AgentID, Observation
+from dgtd_learners.aliases import AgentID
 from dgtd_learners.collection.experience import Experience
 from dgtd_learners.collection.finite import FiniteSource
 from dgtd_learners.control import starting
@@ -19,10 +18,8 @@ from dgtd_learners.environments.team_policy import TeamPolicy
 from dgtd_learners.features import choose
 from dgtd_learners.features.discrete import Tabular
 from dgtd_learners.features.maps import FeatureMap, Features, Pilot
-from dgtd_learners.policies.base import Actor, Stateful
 from dgtd_learners.policies.distributions import Distribution
 from dgtd_learners.policies.linear import LinearPolicy, check_action_space
-from dgtd_learners.policies.masks import Mask
 from dgtd_learners.solutions.linear_quadratic import linear_model
 from dgtd_learners.transitions import check_finite
 
@@ -39,16 +36,6 @@ class Plan(NamedTuple):
     features: choose.FeaturesLike = None  # the critics', as in `evaluate`
     start: TeamPolicy | None = None  # the policies to start from
     limit: int | None = None  # restart episodes after this many steps
-
-
-def _watched(actor: Actor, shown: list[Distribution]) -> Actor:
-    """`actor`, which now also adds each distribution that it gives to `shown`."""
-
-    def act(observation: Observation, mask: Mask | None) -> Distribution:
-        shown.append(actor(observation, mask))
-        return shown[-1]
-
-    return replace(actor, act=act) if isinstance(actor, Stateful) else act
 
 
 class Rollouts:
@@ -112,7 +99,10 @@ class Rollouts:
         environment, layout = self._environment, self._environment.layout
         team = plan.start or TeamPolicy("policy", "random", environment)
         shown: dict[AgentID, list[Distribution]] = {agent: [] for agent in environment.agents}
-        actors = {agent: _watched(actor, shown[agent]) for agent, actor in team.actors().items()}
+        actors = {
+            agent: starting.watched(actor, shown[agent], rng) if plan.start else actor
+            for agent, actor in team.actors().items()
+        }
         player = SteppedPlayer(
             environment, actors, choose.encoder(chosen, layout), self._local, rng
         )
@@ -131,7 +121,7 @@ class Rollouts:
                 player.layouts[agent],
                 environment.action_space(agent),
                 player.seen(agent),
-                shown[agent] if plan.start else (),
+                shown[agent],
                 affine,
             )
             for agent in actors

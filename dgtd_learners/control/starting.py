@@ -1,18 +1,21 @@
 """The actors that training starts with: untrained, or fitted to other policies."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from gymnasium import spaces
 from scipy import sparse
 
-from dgtd_learners.aliases import Floats, Matrix
+from dgtd_learners.aliases import Floats, Matrix, Observation
 from dgtd_learners.features.discrete import Tabular
 from dgtd_learners.features.fourier import RandomFourier
 from dgtd_learners.features.layout import Layout
 from dgtd_learners.features.maps import FeatureMap
-from dgtd_learners.policies.distributions import Choice, Choices, Distribution, Gaussian
+from dgtd_learners.policies.base import Actor, Stateful
+from dgtd_learners.policies.distributions import Choice, Choices, Distribution, Fixed, Gaussian
 from dgtd_learners.policies.linear import AffineMap, GaussianPolicy, LinearPolicy, SoftmaxPolicy
+from dgtd_learners.policies.masks import Mask
 
 _WAVES = 16
 _MOST_TABULAR_OBSERVATIONS = 2048
@@ -31,6 +34,18 @@ def actor_features(layout: Layout, seen: Floats) -> FeatureMap:
     return (Tabular() if small else RandomFourier(_WAVES)).build(layout, seen)
 
 
+def watched(actor: Actor, shown: list[Distribution], rng: np.random.Generator) -> Actor:
+    """`actor`, which now adds to `shown` each distribution that it gives, or a draw from it."""
+
+    def act(observation: Observation, mask: Mask | None) -> Distribution:
+        given = actor(observation, mask)
+        known = isinstance(given, Choice | Choices | Gaussian)
+        shown.append(given if known else Fixed(np.array(given.sample(rng))))
+        return given
+
+    return replace(actor, act=act) if isinstance(actor, Stateful) else act
+
+
 def first_actor(
     layout: Layout, space: spaces.Space, seen: Floats, shown: Sequence[Distribution], affine: bool
 ) -> LinearPolicy:
@@ -43,6 +58,7 @@ def first_actor(
     policy = LinearPolicy.untrained(actor_features(layout, seen), space)
     if not shown:
         return LinearPolicy.untrained(AffineMap.fitted(layout, seen), space) if affine else policy
+    features = policy.features.transform(seen)
     if isinstance(policy, GaussianPolicy):
         means = [d.mean if isinstance(d, Gaussian) and not d.squashed else d.mode() for d in shown]
         outputs = policy.outputs_for(np.reshape(means, (len(seen), -1)))
@@ -54,8 +70,9 @@ def first_actor(
             return GaussianPolicy(line, policy.action_space, weights)
     else:
         assert isinstance(policy, SoftmaxPolicy)
-        outputs = logits(np.array([_chances(d, policy) for d in shown]))
-    policy.weights = _fit(policy.features.transform(seen), outputs)
+        chances = np.array([_chances(d, policy) for d in shown])
+        outputs = logits(features @ _fit(features, chances))  # a mean, where it gave only draws
+    policy.weights = _fit(features, outputs)
     return policy
 
 
