@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dgtd_learners.aliases import Observation
+from dgtd_learners.collection.stepping import as_rows
 from dgtd_learners.environments.signals import as_reward
 from dgtd_learners.features import choose
 from dgtd_learners.features.choose import FeaturesLike
@@ -57,7 +58,7 @@ class Buffer:
         states, following, rewards, terminated, truncated = map(np.array, zip(*rows, strict=True))
         seams = np.cumsum([len(run) for run in self._rows if run])[:-1] - 1
         truncated[seams] = ~terminated[seams]
-        states, following = (codes.reshape(len(rows), -1) for codes in (states, following))
+        states, following = (as_rows(codes) for codes in (states, following))
         chosen = choose.choose(self._features, self._layout, len(rows))
         pilot = Pilot(states, following, terminated, terminated | truncated, None, False)
         mapping = choose.fitted(chosen, self._layout, states, pilot)
@@ -67,7 +68,7 @@ class Buffer:
             mapping.transform(following),
             terminated,
             truncated,
-            start_features=mapping.transform(np.reshape(self._starts, (len(self._starts), -1))),
+            start_features=mapping.transform(as_rows(self._starts)),
         )
         data.feature_map = mapping
         return data

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import TypeAlias, cast
 
 import numpy as np
@@ -85,14 +84,17 @@ def _default(layout: Layout, steps: int) -> Features | FeatureMap:
 
 
 def encoder(chosen: Features | FeatureMap, layout: Layout) -> Callable[[Observation], ArrayLike]:
-    """The function that makes each state into its code, as an env is stepped."""
+    """The function that makes each state into its code, as an env is stepped.
+
+    Its results are copies, of any numeric type; stack them as (T, d) floats.
+    """
     if isinstance(chosen, FunctionMap):
         return chosen.encode
     if layout.obstacle is not None:
         return chosen.encode if isinstance(chosen, FeatureMap) else chosen.view(layout).encode
     # The commonest states get the same code without a call in Python.
     if layout.paths == [[]] and layout.shapes == [layout.sizes]:
-        return partial(np.array, dtype=np.float64)
+        return np.array
     return float if layout.is_index else layout.encode
 
 
