@@ -125,9 +125,9 @@ class LearnedFeatures(Features):
     def build(self, layout: Layout, sample: Floats) -> FeatureMap:
         """Refused: the network learns from what follows each state."""
         raise ValueError(
-            "LearnedFeatures trains on states in their order, which is not known here; "
-            "train it first, and pass collect(env, policy, steps=..., features='learned')"
-            ".feature_map as features"
+            "LearnedFeatures trains on whole states in their order, which are not at hand here; "
+            "use other features or, without hops, train it first and pass collect(env, policy, "
+            "steps=..., features='learned').feature_map"
         )
 
     def learn(self, layout: Layout, sample: Floats, pilot: Pilot) -> FeatureMap:
