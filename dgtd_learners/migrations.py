@@ -51,6 +51,7 @@ def _own_values(arrays: Content) -> Content:
         "recent": sums("local_recent"),
         "past": sums("local_past"),
         "carried": carry[:, None] * arrays["cursor_vectors"][:, 2, :q],
+        "steps": int(arrays["clock"][0]),
         "waiting": None,
     }
 

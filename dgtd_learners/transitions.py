@@ -132,7 +132,8 @@ class Transitions:
         if not isinstance(steps, slice) or steps.step not in (None, 1):
             raise TypeError(f"Transitions take a slice of consecutive steps, got {steps!r}")
         first, last, _ = steps.indices(len(self))
-        arrays = {name: _cut(getattr(self, name), first, max(first, last)) for name in PER_STEP}
+        cut = () if last - first == len(self) else PER_STEP
+        arrays = {name: _cut(getattr(self, name), first, max(first, last)) for name in cut}
         return unchecked(**{**vars(self), **arrays})
 
     def __repr__(self) -> str:
@@ -172,7 +173,7 @@ def _cut(rows: Matrix | None, first: int, last: int) -> Matrix | None:
 
 
 def _feature_rows(name: str, value: RowsLike) -> Matrix:
-    if sparse.issparse(value) and value.ndim == 2:
+    if sparse.issparse(value) and np.ndim(value) == 2:
         rows = sparse.csr_array(value, dtype=np.float64, copy=True)
         rows.check_format()  # the kernels trust the column numbers
         rows.sum_duplicates()

@@ -38,12 +38,13 @@ def collect(
     )
     with closing(sampler):
         blocks = _blocks(sampler, sampler.checked_steps(steps))
-    fields = {name: _stack([getattr(b.transitions, name) for b in blocks]) for name in PER_STEP}
+    names = [name for name in PER_STEP if getattr(blocks[0].transitions, name) is not None]
+    fields = {name: _stack([getattr(b.transitions, name) for b in blocks]) for name in names}
     if blocks[0].copies is not None:  # put each copy of a vector env in one unbroken run
         copies = _stack([block.copies for block in blocks])
         fields["truncated"] = _stack([b.ended & ~b.transitions.terminated for b in blocks])
         order = np.argsort(copies, kind="stable")
-        fields = {name: None if rows is None else rows[order] for name, rows in fields.items()}
+        fields = {name: rows[order] for name, rows in fields.items()}
         fields["truncated"] |= np.diff(copies[order], append=-1) != 0
     starts = list(sampler.new_starts())
     start_features = _stack([part.features for part in starts])
@@ -67,7 +68,5 @@ def _blocks(sampler: EnvSampler, steps: int) -> list[Block]:
     return blocks
 
 
-def _stack(parts: list) -> Matrix | None:
-    if parts[0] is None:
-        return None
+def _stack(parts: list) -> Matrix:
     return sparse.vstack(parts, "csr") if sparse.issparse(parts[0]) else np.concatenate(parts)

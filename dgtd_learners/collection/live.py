@@ -106,9 +106,8 @@ class EnvSampler(Sampler):
     def _sample_starts(self, count: int) -> None:
         codes, chances = self._source.start_states(count)
         if self._simulation.separate:
-            parts = self._ranks.gather([codes, chances])
-            codes = np.vstack([part[0] for part in parts])
-            chances = None if chances is None else np.concatenate([part[1] for part in parts])
+            codes = np.vstack(self._ranks.gather(codes))
+            chances = None if chances is None else np.concatenate(self._ranks.gather(chances))
         self._starts.append((codes, chances, True))
 
     def _fitted(self, chosen: Features | FeatureMap, steps: int) -> FeatureMap:
@@ -134,7 +133,7 @@ class EnvSampler(Sampler):
         elif streams == 1 and not isinstance(features, FunctionMap):
             low, high = features.layout.low, features.layout.high
             example = features.transform(np.zeros((1, len(low))).clip(low, high))
-            width = 2 * example.nnz if sparse.issparse(example) else width
+            width = 2 * example.size if sparse.issparse(example) else width
         self._piece = block_length(2 * streams * width + len(self.agents))
         if isinstance(self._source, FiniteSource):
             self.block = min(self._piece, block_length(self._source.floats_per_step))
@@ -155,7 +154,7 @@ class EnvSampler(Sampler):
     def reference(self, gamma: float, lam: float, time_limit: str) -> ExactSolution | None:
         """The exact answer, where the model is known and small."""
         environment = self._environment
-        if self._simulation.separate or not has_model(environment) or time_limit == "end":
+        if self._simulation.separate or not has_model(environment):
             return None
         target, behavior = self._simulation.team_policies[0]
         # Extra calls would disturb a function that has randomness or memory of its own.
@@ -163,7 +162,7 @@ class EnvSampler(Sampler):
             return None
         if max(self.n_states or np.inf, self.features.n_features) > _LARGEST_REFERENCE:
             return None
-        return ExactSolution(environment, target, behavior, self.features, gamma, lam)
+        return ExactSolution(environment, target, behavior, self.features, gamma, lam, time_limit)
 
     def _draw(self, steps: int) -> Experience:
         raw = self._source.draw(steps)
@@ -222,10 +221,9 @@ class EnvSampler(Sampler):
                 self._transitions(raw, part, self._own_features),
                 ended[part],
                 timed_out[part],
-                *(
-                    None if rows is None else rows[part]
-                    for rows in (raw.copies, raw.limits, raw.noise)
-                ),
+                copies=None if raw.copies is None else raw.copies[part],
+                limits=None if raw.limits is None else raw.limits[part],
+                noise=None if raw.noise is None else raw.noise[part],
                 tabular=self._transitions(raw, part, self._tabular) if self._tabular else None,
             )
 

@@ -91,7 +91,8 @@ class LogSampler(TransitionsSampler):
         super().__init__(log.steps(0, 1, log.features(features, gamma=gamma)), ranks, secure)
         self.name, self.available = log.name, len(log)
         names = [name for part in ranks.gather(log.agents) for name in part]
-        self.agents = names if len(set(names)) == len(names) else self.agents
+        if len(set(names)) == len(names):
+            self.agents = [*names]
         self.block = LONGEST_BLOCK
         if isinstance(self._data.features, np.ndarray):
             self.block = block_length(self.features.n_features)

@@ -148,10 +148,10 @@ def _thin(run: Run, found: Findings, size: float, more: str) -> Iterator[str]:
             "no weights solve the Bellman equations of this data, as when gamma = 1 and some "
             "states never lead to an end. Raise steps, or lower gamma."
         )
-    sizes = run.ranks.gather(run.watch.coverage.effective_sample_size)
-    if sizes[0] is not None and min(sizes) < max(100, _NOTICEABLE * steps):
+    effective = run.watch.coverage.effective_sample_size(run.ranks)
+    if effective is not None and effective < max(100, _NOTICEABLE * steps):
         yield (
-            f"the effective sample size is only {min(sizes):,.0f} of {steps:,} steps. Use a "
+            f"the effective sample size is only {effective:,.0f} of {steps:,} steps. Use a "
             "behavior closer to the policy, or raise steps."
         )
 

@@ -6,8 +6,6 @@ from contextlib import closing
 from dataclasses import fields, replace
 from typing import TypeAlias
 
-import networkx as nx
-
 from dgtd_learners.aliases import FilePath
 from dgtd_learners.collection.live import EnvSampler
 from dgtd_learners.collection.logged import LogSampler, TransitionsSampler
@@ -23,6 +21,7 @@ from dgtd_learners.evaluation.settings import Settings
 from dgtd_learners.features.choose import FeaturesLike
 from dgtd_learners.logs.log import Log
 from dgtd_learners.networks import network
+from dgtd_learners.networks.nearby import default_graph
 from dgtd_learners.networks.network import GraphLike, Network
 from dgtd_learners.networks.ranks import Ranks
 from dgtd_learners.policies.actors import PolicyLike
@@ -109,7 +108,8 @@ def run_once(
             "and the result holds all of them. Leave out one of the two"
         )
     with closing(_sampler(env, setup, settings, network.ranks_of(graph), secure)) as sampler:
-        links = network.resolve(_default_graph(sampler) if graph is None else graph, sampler.agents)
+        graph = default_graph(sampler.graph, sampler.agents) if graph is None else graph
+        links = network.resolve(graph, sampler.agents)
         if settings.hops is not None:
             sampler.keep_within(network.union(links.graph), settings.hops)
         run = Run(sampler, links, settings)
@@ -126,12 +126,6 @@ def raise_warnings(messages: Iterable[str], ranks: Ranks) -> None:
     """At the line that called the caller."""
     for message in messages if ranks.speaks else ():
         warnings.warn(message, EvaluationWarning, stacklevel=3)
-
-
-def _default_graph(sampler: Sampler) -> GraphLike:
-    own = sampler.graph
-    fits = isinstance(own, nx.Graph) and not own.is_directed() and len(own) == len(sampler.agents)
-    return own if fits and nx.is_connected(own) else "ring"
 
 
 def _sampler(

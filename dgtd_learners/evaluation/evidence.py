@@ -38,7 +38,7 @@ def dead_ends(sums: Moments, features: Floats) -> float:
 
     Such a state counts as value 0. The chance is the value of a reward paid on arriving there.
     """
-    arrivals = -sums.times(1.0 * ~sums.seen()[:, None])
+    arrivals = -sums.times(np.where(sums.seen()[:, None], 0.0, 1.0))
     if not arrivals.any():
         return 0.0
     chances = solve(sums, arrivals)[:, 0] @ features

@@ -102,9 +102,8 @@ class Fit:
         if start.ndim > 1:
             return 0.0, 0.0
         lost = 0.0 if sums is None else evidence.dead_ends(sums, start)
-        parts = ranks.gather([self.own.seen().all(axis=0), lost])
-        mass, seen = np.abs(start), np.all([part[0] for part in parts], axis=0)
-        return float(mass[~seen].sum() / (mass.sum() or 1.0)), max(part[1] for part in parts)
+        mass, seen = np.abs(start), np.all(ranks.gather(self.own.seen().all(axis=0)), axis=0)
+        return float(mass[~seen].sum() / (mass.sum() or 1.0)), max(ranks.gather(lost))
 
     def path(self, team: Team, features: Floats) -> BatchMeans:
         """The team's value of `features`."""

@@ -84,7 +84,7 @@ class History:
         for column, value in zip(self.columns.values(), row, strict=True):
             column[len(column) - repeated :] = [value]
 
-    def state(self) -> dict[str, Floats]:
+    def state(self) -> dict[str, np.ndarray]:
         """The columns, as arrays."""
         return {name: np.array(column) for name, column in self.columns.items()}
 

@@ -1,7 +1,6 @@
 """The figures of an evaluation and of a comparison."""
 
 from collections.abc import Sequence
-from typing import Protocol
 
 import networkx as nx
 import numpy as np
@@ -13,29 +12,12 @@ from scipy import sparse
 
 from dgtd_learners import figures
 from dgtd_learners.aliases import FilePath, Floats
+from dgtd_learners.evaluation.fields import Fields
 
 _FLOOR = 1e-7
 _SHOWN_SPAN = 100
 _LABELLED_AGENTS = 20
 _LAID_OUT_AGENTS = 100
-
-
-class Drawn(Protocol):
-    """What is drawn of an `Evaluation`."""
-
-    env: str
-    method: str
-    gamma: float
-    steps: int
-    agents: list[str]
-    weights: Floats
-    start_value: Floats
-    projected_start_value: Floats
-    interval: tuple[float, float]
-    exact_start_value: float | None
-    monte_carlo: float | None
-    history: dict[str, np.ndarray]
-    adjacency: sparse.csr_array
 
 
 def draw_comparison(
@@ -60,7 +42,7 @@ def draw_comparison(
     return figures.finish(figure, path)
 
 
-def draw_evaluation(result: Drawn, path: FilePath | None) -> Figure:
+def draw_evaluation(result: Fields, path: FilePath | None) -> Figure:
     """Four panels."""
     figure = figures.new_figure((9.5, 6.6), path)
     panels = figure.subplots(2, 2).ravel()
@@ -82,13 +64,13 @@ def _agent_colours(n: int) -> Floats:
     )
 
 
-def _late(result: Drawn) -> dict[str, np.ndarray]:
+def _late(result: Fields) -> dict[str, np.ndarray]:
     """The history without the wild first estimates, which would flatten the rest."""
     shown = result.history["steps"] >= result.steps / _SHOWN_SPAN
     return {name: result.history[name][shown] for name in ("steps", "start_value", "weights")}
 
 
-def _start_values(axes: Axes, result: Drawn) -> None:
+def _start_values(axes: Axes, result: Fields) -> None:
     history, colours = result.history | _late(result), _agent_colours(len(result.agents))
     for column, agent in enumerate(history["agents"]):
         label = "the weights', a line per agent" if column == len(history["agents"]) - 1 else None
@@ -103,14 +85,14 @@ def _start_values(axes: Axes, result: Drawn) -> None:
     if not np.array_equal(result.start_value, result.projected_start_value):
         axes.plot(result.steps, result.start_value.mean(), "o", color="black", label="estimate")
     references = (("exact", result.exact_start_value), ("Monte Carlo", result.monte_carlo))
-    for label, value in [pair for pair in references if pair[1] is not None][:1]:
+    for label, value in [(name, x) for name, x in references if x is not None][:1]:
         axes.axhline(value, color="black", linestyle="--", linewidth=1, label=label)
     axes.margins(y=0.15)
     axes.legend(frameon=False, fontsize=9)
     figures.tidy(axes, "(a) The team's start value", xscale="log", xlabel="steps", ylabel="value")
 
 
-def _weights(axes: Axes, result: Drawn) -> None:
+def _weights(axes: Axes, result: Fields) -> None:
     steps, _, weights = _late(result).values()
     shown, q = weights.shape[2], result.weights.shape[1]
     for column, colour in enumerate(colormaps["turbo"](np.linspace(0.05, 0.95, shown))):
@@ -120,7 +102,7 @@ def _weights(axes: Axes, result: Drawn) -> None:
     figures.tidy(axes, title, xscale="log", xlabel="steps", ylabel="weight")
 
 
-def _errors(axes: Axes, result: Drawn) -> None:
+def _errors(axes: Axes, result: Fields) -> None:
     steps, error, spread = (result.history[name] for name in ("steps", "error", "disagreement"))
     spread = np.nan_to_num(spread)
     if np.isfinite(error).any():
@@ -140,7 +122,7 @@ def _errors(axes: Axes, result: Drawn) -> None:
     figures.tidy(axes, "(c) Error and disagreement", xlabel="steps", ylabel="relative distance")
 
 
-def _graph(axes: Axes, result: Drawn) -> None:
+def _graph(axes: Axes, result: Fields) -> None:
     n, links = len(result.agents), sparse.triu(result.adjacency).tocoo()
     angles = np.pi / 2 - 2 * np.pi * np.arange(n) / n
     places = np.c_[np.cos(angles), np.sin(angles)] * (n > 1)
@@ -150,9 +132,16 @@ def _graph(axes: Axes, result: Drawn) -> None:
     segments = np.stack([places[links.row], places[links.col]], axis=1)
     axes.add_collection(LineCollection(list(segments), colors="0.6", linewidths=1, zorder=1))
     labelled = n <= _LABELLED_AGENTS
-    axes.scatter(*places.T, s=300 if labelled else max(2, 3000 / n), c=_agent_colours(n), zorder=2)
+    axes.scatter(
+        places[:, 0],
+        places[:, 1],
+        s=300 if labelled else max(2, 3000 / n),
+        c=_agent_colours(n),
+        zorder=2,
+    )
     for agent in range(n if labelled else 0):
-        axes.text(*places[agent], str(agent), ha="center", va="center", color="white", fontsize=9)
+        x, y = places[agent]
+        axes.text(x, y, str(agent), ha="center", va="center", color="white", fontsize=9)
     figures.tidy(axes, "(d) Who talks to whom", aspect="equal")
     axes.margins(0.12)
     axes.axis("off")

@@ -10,7 +10,7 @@ from dgtd_learners.aliases import Floats
 from dgtd_learners.evaluation import diagnosis, interval
 from dgtd_learners.evaluation.diagnosis import Findings
 from dgtd_learners.evaluation.history import History
-from dgtd_learners.evaluation.interval import BatchMeans, Estimate
+from dgtd_learners.evaluation.interval import BatchMeans
 from dgtd_learners.evaluation.result import Evaluation
 from dgtd_learners.evaluation.run import Run
 from dgtd_learners.evaluation.team import CutOffError, Team
@@ -26,7 +26,7 @@ class Collected(NamedTuple):
     weights: Floats
     projected: Floats
     own: Floats
-    history: dict[str, Floats]
+    history: dict[str, np.ndarray]
 
 
 def report(run: Run) -> tuple[Evaluation, BatchMeans]:
@@ -50,7 +50,7 @@ def report(run: Run) -> tuple[Evaluation, BatchMeans]:
     if run.interrupted:
         saved = f" Run again to resume from {settings.checkpoint}." if settings.checkpoint else ""
         doubts.insert(0, f"interrupted after {learner.steps:,} of {run.steps:,} steps.{saved}")
-    sampled, sizes = findings.monte_carlo, gather(watch.coverage.effective_sample_size)
+    sampled = findings.monte_carlo
     result = Evaluation(
         env=run.sampler.name,
         method=settings.method,
@@ -69,7 +69,7 @@ def report(run: Run) -> tuple[Evaluation, BatchMeans]:
         error=float(agents.history["error"][-1]) if watch.truth else None,
         monte_carlo=sampled.value if sampled else None,
         monte_carlo_interval=sampled.interval if sampled else None,
-        effective_sample_size=None if sizes[0] is None else min(sizes),
+        effective_sample_size=watch.coverage.effective_sample_size(run.ranks),
         rounds=learner.rounds,
         floats_sent=int(agents.history["floats_sent"][-1]),
         interval_floats=sum(gather(watch.channel.floats_sent)),
@@ -105,7 +105,7 @@ def _agree(run: Run, team: Team) -> Findings:
         weights=weights,
         start_values=watch.start_values(team, weights),
         projected=projected.estimate(),
-        monte_carlo=sampled or (run.earlier_monte_carlo and Estimate(*run.earlier_monte_carlo)),
+        monte_carlo=sampled or run.earlier_monte_carlo,
         least_squares=None if learner.least_squares else team.mean(fit.solutions[-1]),
         unexplained=diagnosis.unexplained(team, verdict.fit) if not learner.pools else 0.0,
     )

@@ -1,44 +1,27 @@
 """What `evaluate` returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
-from scipy import sparse
+from numpy.typing import ArrayLike
 
 from dgtd_learners import storage
 from dgtd_learners.aliases import Content, FilePath, Floats, Observation
 from dgtd_learners.collection.samplers import restored_features
-from dgtd_learners.features.maps import FeatureMap
+from dgtd_learners.evaluation.fields import PLAIN, Fields
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 StateFunction: TypeAlias = Callable[[Observation], ArrayLike]
 
-# The fields of a file and of `to_dict`, under names that never change.
-_PLAIN = (
-    *("env", "method", "gamma", "lam", "seed", "steps", "agents", "time_limit", "hops"),
-    *("start_value", "interval", "interval_for", "own_start_value", "converged", "warnings"),
-    *("weights", "projected_start_value", "projected_interval", "disagreement"),
-    *("exact_start_value", "error", "monte_carlo", "monte_carlo_interval", "effective_sample_size"),
-    *(
-        "rounds",
-        "floats_sent",
-        "interval_floats",
-        "compiled",
-        "resumed_at",
-        "interrupted",
-        "seconds",
-    ),
-)
 _PAIRS = ("interval", "projected_interval", "monte_carlo_interval")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Evaluation:
+class Evaluation(Fields):
     """N agents' estimates of the team's value function, with q features.
 
     Attributes:
@@ -75,41 +58,6 @@ class Evaluation:
         features: The feature map: call it on a state to get (q,).
     """
 
-    env: str
-    method: str
-    gamma: float
-    lam: float
-    seed: int
-    steps: int
-    agents: list[str]
-    weights: Floats
-    start_value: Floats
-    interval: tuple[float, float]
-    converged: bool
-    warnings: list[str]
-    disagreement: float
-    exact_start_value: float | None
-    error: float | None
-    monte_carlo: float | None
-    monte_carlo_interval: tuple[float, float] | None
-    effective_sample_size: float | None
-    rounds: int
-    floats_sent: int
-    interval_floats: int
-    compiled: bool
-    resumed_at: int
-    interrupted: bool
-    seconds: float
-    history: dict[str, NDArray]
-    adjacency: sparse.csr_array
-    features: FeatureMap
-    interval_for: str = ""
-    projected_start_value: Floats = field(default_factory=lambda: np.zeros(0))
-    projected_interval: tuple[float, float] = (-np.inf, np.inf)
-    own_start_value: Floats = field(default_factory=lambda: np.zeros(0))
-    time_limit: str = "bootstrap"
-    hops: int | None = None
-
     def __repr__(self) -> str:
         n = len(self.agents)
         lines = [
@@ -136,7 +84,7 @@ class Evaluation:
 
         An infinite bound or a hidden value is `None`.
         """
-        values = {name: getattr(self, name) for name in _PLAIN}
+        values = {name: getattr(self, name) for name in PLAIN}
         return {
             k: as_json(v) if isinstance(v, np.ndarray | tuple) else v for k, v in values.items()
         }
@@ -149,13 +97,13 @@ class Evaluation:
 
     def to_content(self) -> Content:
         """The fields of a file."""
-        fields = {name: getattr(self, name) for name in (*_PLAIN, "history", "adjacency")}
+        fields = {name: getattr(self, name) for name in (*PLAIN, "history", "adjacency")}
         return {**fields, "features": self.features.to_content()}
 
     @classmethod
     def from_content(cls, content: Content, features: StateFunction | None) -> "Evaluation":
         """The inverse of `to_content`."""
-        fields = {name: content[name] for name in (*_PLAIN, "history", "adjacency")}
+        fields = {name: content[name] for name in (*PLAIN, "history", "adjacency")}
         fields |= {name: fields[name] and tuple(fields[name]) for name in _PAIRS}
         return cls(**fields, features=restored_features(content["features"], features))
 
@@ -177,7 +125,7 @@ class Evaluation:
 def as_json(numbers: ArrayLike) -> list:
     """Nested lists, with `None` for what is not finite."""
     array = np.asarray(numbers, dtype=float)
-    return np.where(np.isfinite(array), array.astype(object), None).tolist()
+    return np.ma.masked_invalid(array).tolist()
 
 
 def in_words(values: Floats, interval: tuple[float, float]) -> str:

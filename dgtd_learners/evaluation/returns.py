@@ -123,7 +123,7 @@ class Returns:
         return terms
 
     def _measure_overlap(self, rows: Rows, ratios: Floats) -> None:
-        self._overlap[:2] += len(ratios), ratios @ ratios
+        self._overlap[:2] += len(ratios), float(ratios @ ratios)
         matters = rows.discount > _MATTERS
         growth = np.log(max(1.0, self._overlap[1] / self._overlap[0])) * (rows.age[matters] + 1)
         squares = rows.discount[matters] ** 2
@@ -143,8 +143,9 @@ class Returns:
     def _reach(self) -> Floats:
         """(L,) what a unit of weight in each level adds to the mean return."""
         entered, out = self.per_level("in"), self.per_level("out")
-        arrived = np.r_[1.0, out[:-1]]
-        return np.cumprod(np.divide(arrived, entered, out=np.zeros(len(out)), where=entered > 0))
+        shares = np.zeros(len(out))
+        np.divide(np.r_[1.0, out[:-1]], entered, out=shares, where=entered > 0)
+        return shares.cumprod()
 
     @property
     def time_limit_share(self) -> float:

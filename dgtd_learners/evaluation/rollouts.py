@@ -97,7 +97,9 @@ class Rollouts:
             weights = own.solution()
         else:  # a ridge, as wild values in rare states would spoil the controls
             q = sums.energy.shape[1]
-            ridge = sums.energy * min(1.0, _RIDGE * q / steps) * max(1 - self._gamma, endings / steps)
+            ridge = (
+                sums.energy * min(1.0, _RIDGE * q / steps) * max(1 - self._gamma, endings / steps)
+            )
             is_sparse = sparse.issparse(sums.B)
             ridge = sparse.diags_array(ridge[0]) if is_sparse else ridge[:, None] * np.eye(q)
             weights = solve(sums._replace(B=sums.B + ridge)).reshape(self._n, q)

@@ -11,6 +11,7 @@ from dgtd_learners.collection.samplers import Sampler
 from dgtd_learners.environments import identity
 from dgtd_learners.evaluation.checkpoint import Checkpoint
 from dgtd_learners.evaluation.fit import BATCHES
+from dgtd_learners.evaluation.interval import Estimate
 from dgtd_learners.evaluation.restarts import Restarts
 from dgtd_learners.evaluation.settings import Settings
 from dgtd_learners.evaluation.team import CutOffError
@@ -42,13 +43,13 @@ class Run:
                 f"than steps = {self.steps:,}; raise steps, or use another path"
             )
         self._version = saved["began_in_version"] if saved else storage.FORMAT_VERSION
-        self.earlier_monte_carlo = saved and saved["earlier_monte_carlo"]
+        earlier = saved["earlier_monte_carlo"] if saved else None
+        self.earlier_monte_carlo = Estimate(*earlier) if earlier else None
         no_returns = self._why_no_returns()
         wanted = no_returns is None and not sampler.markov and settings.gamma < 1
         self._restarts = Restarts(settings.gamma) if wanted else None
-        sampler.open(
-            self.steps, saved and saved["sampler"], self._restarts and self._restarts.limit
-        )
+        limit_of = self._restarts.limit if self._restarts else None
+        sampler.open(self.steps, saved and saved["sampler"], limit_of)
         q = sampler.features.n_features
         self.learner = settings.learner(
             links, q, settings.gamma, lam=settings.lam, **self._options()

@@ -89,6 +89,8 @@ class Watch:
         if self.norm is None:
             self.norm = ValueNorm.sampled(block.transitions)
         self.coverage.add(block)
+        if self.rollouts and not self._controlled:  # with no critic to keep in step with
+            self.rollouts.add(block)
 
     def add(self, block: Block) -> None:
         """Take in the steps that the learner just has."""
@@ -102,7 +104,7 @@ class Watch:
             self.fit.own.absorb(batch)
         if self._own_model and block.tabular is not None:
             self._own_model.own.absorb(block.tabular)
-        if self.rollouts:
+        if self.rollouts and self._controlled:
             self.rollouts.add(block)
 
     def team(self, final: bool) -> Team:

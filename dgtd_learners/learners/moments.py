@@ -66,7 +66,7 @@ def moments_of(terms: Terms) -> Moments:
     phi, z, e, rewards = terms
     if isinstance(z, sparse.csr_array):
         assert isinstance(phi, sparse.csr_array)
-        energy = np.bincount(phi.indices, phi.data**2, phi.shape[1])
+        energy = np.bincount(phi.indices, phi.data**2, phi.shape[1]).astype(np.float64)
         across = z.T.tocsr()
         return Moments(across @ e, energy[None], (across @ rewards).T[None])
     by_stream = rewards.reshape(len(rewards), z.shape[1], -1).transpose(1, 2, 0)
@@ -87,4 +87,9 @@ def joined(parts: Sequence[Terms]) -> Terms:
             [dense(row)[:, None] if sparse.issparse(row) else row for row in rows]
         )
 
-    return parts[0] if len(parts) == 1 else Terms._make(map(stack, zip(*parts, strict=True)))
+    if len(parts) == 1:
+        return parts[0]
+    phi, z, e, rewards = zip(*parts, strict=True)
+    whole = stack(phi)
+    same = all(part.z is part.phi for part in parts)
+    return Terms(whole, whole if same else stack(z), stack(e), stack(rewards))

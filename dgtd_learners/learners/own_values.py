@@ -18,7 +18,7 @@ from dgtd_learners.transitions import Transitions
 
 _MOST_MATRIX_FLOATS = 2**25
 _FLOATS_PER_BLOCK = 2**21
-_SHORTEST_BLOCK, _LONGEST_BLOCK, _SPARSE_BLOCK = 16, 2048, 32_768
+_SHORTEST_BLOCK, _DENSE_BLOCK, _SPARSE_BLOCK = 16, 1024, 8192
 
 
 class OwnValues(Protocol):
@@ -109,24 +109,30 @@ class LeastSquares:
         self._past = None if memory is None else self._recent
         self._carried = np.zeros((streams, q))
         self._waiting: list[Terms] = []
-        self._block = int(
-            np.clip(_FLOATS_PER_BLOCK // (streams * q), _SHORTEST_BLOCK, _LONGEST_BLOCK)
-        )
-        self._room = self._block = _SPARSE_BLOCK if keep_sparse else self._block
+        self._steps = 0
         self._solved: Floats | None = None
+
+    def _block_length(self, batch: Transitions) -> int:
+        """Long enough that adding to B, and SciPy's checks, cost little beside the products."""
+        streams, _, q, keep_sparse = self._sizes
+        if sparse.issparse(batch.features) and self._lam == 0:
+            return _SPARSE_BLOCK * (4 if keep_sparse else 1)
+        return int(np.clip(_FLOATS_PER_BLOCK // (streams * q), _SHORTEST_BLOCK, _DENSE_BLOCK))
 
     def absorb(self, batch: Transitions) -> None:
         """Take in the next steps."""
-        first, self._solved = 0, None
+        first, block, self._solved = 0, self._block_length(batch), None
         while first < len(batch):
-            last = min(len(batch), first + self._room)
+            last = min(len(batch), first + block - self._steps % block)
             terms = self._terms(batch[first:last])
-            self._room -= last - first
-            # Steps that wait must not change when the caller reuses its arrays.
-            self._waiting.append(Terms._make(x.copy() for x in terms) if self._room else terms)
-            if self._room == 0:
+            self._steps, first = self._steps + last - first, last
+            if self._steps % block == 0:
+                self._waiting.append(terms)
                 self.close_block()
-            first = last
+            else:  # steps that wait must not change when the caller reuses its arrays
+                phi = terms.phi.copy()
+                z = phi if terms.z is terms.phi else terms.z
+                self._waiting.append(Terms(phi, z, terms.e, terms.rewards.copy()))
 
     def _terms(self, batch: Transitions) -> Terms:
         phi, following = batch.features, batch.next_features
@@ -134,7 +140,7 @@ class LeastSquares:
             shape = len(batch), -1, batch.n_features
             phi = np.ascontiguousarray(dense(phi)).reshape(shape)
             following = np.ascontiguousarray(dense(following)).reshape(shape)
-        e = _weighted(following, -self._gamma * ~batch.terminated)
+        e = _weighted(following, np.where(batch.terminated, 0.0, -self._gamma))
         e += phi
         z, ratios = phi, batch.ratios
         if self._lam > 0:
@@ -151,22 +157,20 @@ class LeastSquares:
         decays = self._gamma * self._lam * ~(batch.terminated | batch.truncated)
         ratios = np.ones(decays.shape) if batch.ratios is None else batch.ratios
         z, shape = np.empty(phi.shape), phi.shape[:2]
-        inputs = (
-            np.array(x, order="C") for x in (phi, ratios.reshape(shape), decays.reshape(shape))
-        )
-        trace(*inputs, self._carried, z)
+        ratios, decays = ratios.reshape(shape).copy(), decays.reshape(shape).copy()
+        trace(phi.copy(), ratios, decays, self._carried, z)  # one array type, so one compilation
         return z
 
     def _with_waiting(self) -> Moments:
         if not self._waiting:
             return self._recent
         self._waiting = [joined(self._waiting)]
-        with blas.few_threads(2 * self._sizes[2], self._block), np.errstate(all="ignore"):
+        with blas.few_threads(2 * self._sizes[2], _DENSE_BLOCK), np.errstate(all="ignore"):
             return self._recent.plus(moments_of(self._waiting[0]))
 
     def close_block(self) -> None:
         """Add the waiting steps to the sums."""
-        self._recent, self._waiting, self._room = self._with_waiting(), [], self._block
+        self._recent, self._waiting = self._with_waiting(), []
 
     def forget(self, steps: int) -> None:
         """Let all that came before the last `steps` steps fade, if there is a memory."""
@@ -208,6 +212,7 @@ class LeastSquares:
             "recent": fields(self._recent),
             "past": self._past and fields(self._past),
             "carried": self._carried,
+            "steps": self._steps,
             "waiting": waiting
             and {"phi": waiting.phi, "z": waiting.z, "e": waiting.e, "rewards": waiting.rewards},
         }
@@ -225,10 +230,9 @@ class LeastSquares:
         if past and self._past is None:
             self._recent = self._recent.plus(past)
         self._past = self._past and past
-        self._carried[:] = state["carried"]
+        self._carried[:], self._steps = state["carried"], state["steps"]
         if rows := state["waiting"]:
             self._waiting = [Terms(rows["phi"], rows["z"], rows["e"], rows["rewards"])]
-            self._room = max(1, self._block - len(rows["rewards"]))
 
 
 def _weighted(rows: Matrix, factors: Floats | Flags) -> Matrix:
@@ -236,4 +240,4 @@ def _weighted(rows: Matrix, factors: Floats | Flags) -> Matrix:
     if isinstance(rows, np.ndarray):
         return rows * factors.reshape(len(rows), -1, 1)
     data = rows.data * np.repeat(factors, np.diff(rows.indptr))
-    return sparse.csr_array((data, rows.indices, rows.indptr), shape=rows.shape)
+    return sparse.csr_array((data, rows.indices.copy(), rows.indptr.copy()), shape=rows.shape)
