@@ -23,7 +23,8 @@ def from_version_1(kind: str, content: Content) -> Content:
         }
     if kind == "transitions":
         collected = content["feature_map"] is not None
-        return {**content, "from_starts": collected or content["start_features"] is None}
+        from_starts = collected or content["start_features"] is None
+        return {**content, "from_starts": from_starts, "markov": False}
     if kind == "checkpoint":
         return _checkpoint(content)
     if kind in _STEP_SIZE_LEARNERS + _LEAST_SQUARES_LEARNERS:

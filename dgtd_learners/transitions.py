@@ -35,6 +35,8 @@ class Transitions:
         feature_map: The map from a state to its (q,) features, if `collect` made the data.
         from_starts: Whether each run of steps between flags begins at a start state, so that its
             return is a sample of the start value. By default, unless `start_features` is given.
+        markov: Whether the state is known to hold all that the future depends on, so that tabular
+            features give the true value. `collect` sets it for envs whose model is known.
     """
 
     def __init__(
@@ -72,6 +74,7 @@ class Transitions:
         if self.ratios is not None and (self.ratios < 0).any():
             raise ValueError(f"ratios must not be negative; see {_place(self.ratios < 0, True)}")
         self.feature_map: FeatureMap | None = None
+        self.markov = False
         self.start_features, self.from_starts = None, start_features is None
         if start_features is not None:
             self.start_features = starts = _feature_rows("start_features", start_features)
@@ -142,7 +145,8 @@ class Transitions:
     def save(self, path: FilePath) -> None:
         """Write a versioned `.npz` file."""
         content = {
-            name: getattr(self, name) for name in (*PER_STEP, "start_features", "from_starts")
+            name: getattr(self, name)
+            for name in (*PER_STEP, "start_features", "from_starts", "markov")
         }
         content["feature_map"] = self.feature_map and self.feature_map.to_content()
         storage.save(path, "transitions", content)
@@ -152,7 +156,8 @@ class Transitions:
         """Read a file written by `save`."""
         with storage.reading(path, "transitions") as content:
             batch = cls(**{name: content[name] for name in (*PER_STEP, "start_features")})
-            mapping, batch.from_starts = content["feature_map"], content["from_starts"]
+            mapping = content["feature_map"]
+            batch.from_starts, batch.markov = content["from_starts"], content["markov"]
             batch.feature_map = mapping and FeatureMap.from_content(mapping)
         return batch
 
@@ -160,7 +165,8 @@ class Transitions:
 def unchecked(**fields: object) -> Transitions:
     """`Transitions` from arrays that are known to be sound."""
     batch = object.__new__(Transitions)
-    vars(batch).update({"start_features": None, "feature_map": None, "from_starts": True, **fields})
+    defaults = {"start_features": None, "feature_map": None, "from_starts": True, "markov": False}
+    vars(batch).update(defaults | fields)
     return batch
 
 

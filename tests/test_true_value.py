@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dgtd_learners import (
+    RBF,
     Evaluation,
     EvaluationWarning,
     Network,
@@ -323,3 +324,16 @@ def test_a_result_prints_short():
     lines = repr(evaluate("dgtd/Garnet-v0", gamma=0.9, steps=5000)).splitlines()
     assert len(lines) <= 5
     assert "95% interval" in lines[1]
+
+
+@short_run
+@pytest.mark.parametrize("method", ["auto-dgtd", "lstd"])
+@pytest.mark.parametrize("scale", [1e-8, 1e11])
+def test_masked_sums_bear_the_wild_solutions_of_the_first_steps(method, scale):
+    data = collect(task("StockTrading"), steps=3000, features=RBF(30))
+    batch = Transitions(data.features, scale * data.rewards / 50, data.next_features)
+    masked = evaluate(batch, gamma=0.99, graph=Network("star", secure=True), method=method)
+    pooled = evaluate(batch, gamma=0.99, method="central-lstd")
+    np.testing.assert_allclose(
+        masked.weights, pooled.weights, atol=1e-8 * np.abs(pooled.weights).max()
+    )

@@ -51,7 +51,8 @@ def collect(
     if starts[0].chances is not None:
         start_features = (_stack([part.chances for part in starts]) @ start_features)[None]
     data = Transitions(**fields, start_features=start_features)
-    data.feature_map, data.from_starts = sampler.features, sampler.from_starts
+    data.feature_map = sampler.features
+    data.from_starts, data.markov = sampler.from_starts, sampler.markov
     return data
 
 

@@ -26,7 +26,6 @@ class TransitionsSampler(Sampler):
 
     name = "transitions"
     block = LONGEST_BLOCK
-    trusts_its_state = True
 
     def __init__(self, data: Transitions, ranks: Ranks, secure: bool) -> None:
         self._data, self._ranks, self._secure = data, ranks, secure
@@ -35,6 +34,7 @@ class TransitionsSampler(Sampler):
         vectors = spaces.Box(-np.inf, np.inf, (data.n_features,))
         self.features = data.feature_map or IdentityMap(Layout.of(vectors))
         self.available, self.private = len(data), not data.shared
+        self.markov = all(ranks.gather(bool(data.markov)))
         self.from_starts = all(ranks.gather(bool(data.from_starts)))
 
     def _fields(self) -> dict[str, object]:

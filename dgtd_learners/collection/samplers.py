@@ -9,6 +9,7 @@ from scipy import sparse
 from dgtd_envs import checks
 from dgtd_learners.aliases import AgentID, Content, Floats
 from dgtd_learners.collection.blocks import Block, Starts
+from dgtd_learners.features.discrete import OneHotMap
 from dgtd_learners.features.maps import FeatureMap, FunctionMap
 from dgtd_learners.features.neighbourhoods import AppliedMap
 from dgtd_learners.logs.rows import RowMap
@@ -25,7 +26,6 @@ class Sampler(ABC):
         copies: The copies of a vector env, among which the steps are shared out.
         from_starts: Whether episodes begin at start states, so that their returns show its value.
         markov: Whether the state is known to be a number that holds all that the future rests on.
-        trusts_its_state: Whether the user chose the state, and so vouches for that.
         private: Whether each agent has a trajectory of its own.
         repeats_exactly: Whether a resumed run goes on from where the env stood.
         available: How many steps a log holds.
@@ -42,7 +42,6 @@ class Sampler(ABC):
     compiled = False
     from_starts = True
     markov = False
-    trusts_its_state = False
     private = False
     repeats_exactly = True
     available: int | None = None
@@ -81,6 +80,12 @@ class Sampler(ABC):
             f"hops needs one PettingZoo ParallelEnv, in which each agent has an observation of its "
             f"own, and {self.name} is not one"
         )
+
+    @property
+    def tabular(self) -> bool:
+        """Whether there is a feature for each state."""
+        features = self.features
+        return isinstance(features.inner if isinstance(features, RowMap) else features, OneHotMap)
 
     @property
     def n_states(self) -> int | None:

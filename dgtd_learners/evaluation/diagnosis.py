@@ -12,13 +12,14 @@ from dgtd_learners.evaluation.interval import Estimate
 from dgtd_learners.evaluation.rollouts import Tally
 from dgtd_learners.evaluation.run import Run
 from dgtd_learners.evaluation.team import Team
-from dgtd_learners.evaluation.true_value import MOST_UNSEEN_SHARE, Verdict, differ, guessing
+from dgtd_learners.evaluation.true_value import MOST_UNSEEN_SHARE, Verdict, guessing
 
 _WIDE, _NOTICEABLE = 0.1, 0.01
 _STEPS_PER_FEATURE = 10
 _MOST_SENSIBLE_FACTOR = 100
 _FEWEST_RETURNS, _FEWEST_EPISODES = 10, 20
 _STALLED = 1.25
+_BEYOND_CHANCE = 1.6  # in 95% half-widths
 _STILL_GROWING, _POOR_FIT = 0.05, 0.03
 
 
@@ -139,7 +140,7 @@ def _thin(run: Run, found: Findings, size: float, more: str) -> Iterator[str]:
     elif fit is None and tally and tally.last_share > _STILL_GROWING:
         yield (
             f"{tally.last_share:.0%} of the value came at the very end of the longest episodes, so "
-            "the rewards grow as fast as the discount falls. Raise steps, or lower gamma."
+            "more lies beyond them. Raise steps, lower gamma, or use fewer copies of the env."
         )
     elif fit is None and tally and tally.episodes < _FEWEST_EPISODES and tally.means.errors.any():
         yield f"the start value rests on only {tally.episodes} episodes. {more}."
@@ -211,7 +212,7 @@ def bias(run: Run, found: Findings) -> Iterator[str]:
     verdict, tally, projected = found.verdict, found.tally, found.projected
     if verdict.doubt:
         yield verdict.doubt
-    blind = not (run.learner.least_squares or run.watch.coverage.one_hot)
+    blind = not (run.learner.least_squares or run.sampler.tabular)
     if (
         blind
         and tally
@@ -222,7 +223,7 @@ def bias(run: Run, found: Findings) -> Iterator[str]:
     corrected = verdict.fit is not run.watch.fit
     better = verdict.means.estimate() if corrected else found.monte_carlo
     enough = corrected or (tally and tally.episodes >= 30 and run.learner.memory is None)
-    if better and enough and differ(projected, better, _POOR_FIT):
+    if better and enough and _differ(projected, better):
         spared = "start_value is corrected for that, but weights and value() are not. "
         alike = " and that all simulators start alike"
         yield (
@@ -236,3 +237,8 @@ def bias(run: Run, found: Findings) -> Iterator[str]:
             "no agent earned any reward, so the value and its interval are 0. If rewards are rare, "
             "raise steps."
         )
+
+
+def _differ(fitted: Estimate, better: Estimate) -> bool:
+    chance = _BEYOND_CHANCE * np.hypot(fitted.half_width, better.half_width)
+    return bool(abs(fitted.value - better.value) > max(chance, _POOR_FIT * abs(better.value)))

@@ -15,12 +15,12 @@ from dgtd_learners.aliases import Floats, Integers
 _HALVINGS = np.array([*range(1, 11), 13, 17, 22, 30, 40, 55, 75, 100])
 _NEVER = 2**62
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread evenly, and fall in step with no cycle
-_SCOUTS, _SCOUTED_LEVELS = 2, 10
+_SCOUTS, _SCOUTED_LEVELS, _SCOUTS_SHARE = 2, 10, 0.3
 _USUAL_DEPTH, _LEAST_DEPTH = 3, 2
 _FEWEST_STEPS, _NEGLIGIBLE_HALVINGS = 10, 7  # resets cost time, so very short episodes do not pay
 _LONG_SHARE = 16
 _EPISODES_TO_JUDGE, _THIN = 24, 4
-_STILL_LARGE, _AS_GOOD = 0.01, 1.05
+_STILL_LARGE, _FALLING, _AS_GOOD = 0.01, 0.75, 1.05
 
 
 def level_ends(gamma: float) -> Integers:
@@ -33,18 +33,28 @@ def level_ends(gamma: float) -> Integers:
 
 
 class Restarts:
-    """The plan: every episode runs `depth` levels, and some run more."""
+    """The plan: every episode runs `depth` levels, and some run more.
 
-    def __init__(self, gamma: float) -> None:
+    The first episodes are scouts, which go far, to show when the rewards come.
+
+    Args:
+        steps, copies: The run's steps, and the copies of the env that share them and restart
+            together.
+    """
+
+    def __init__(self, gamma: float, steps: int, copies: int) -> None:
         self._ends: list[int] = level_ends(gamma).tolist()
         enough = min(_FEWEST_STEPS, math.ceil(-_NEGLIGIBLE_HALVINGS / math.log2(gamma or 1e-300)))
         self._least = max(_LEAST_DEPTH, 1 + int(np.searchsorted(self._ends, enough)))
         self.depth = max(_USUAL_DEPTH, self._least)
+        self._scouts = _SCOUTS if copies == 1 else 1
+        affordable = np.searchsorted(self._ends, _SCOUTS_SHARE * steps / max(copies, _SCOUTS))
+        self._scouted = min(_SCOUTED_LEVELS, int(affordable))
 
     def limit(self, episode: int) -> int:
         """The most steps for that episode."""
-        if episode < _SCOUTS:
-            depth = max(self.depth, _SCOUTED_LEVELS)
+        if episode < self._scouts:
+            depth = max(self.depth, self._scouted)
         else:
             depth = self.depth + int(-math.log2(episode * _GOLDEN % 1))
         limit = self._ends[min(depth, len(self._ends)) - 1]
@@ -62,7 +72,8 @@ class Restarts:
             variances: What it adds to the variance of that.
         """
         sizes, reached = np.abs(sums), int((episodes > 0).sum())
-        if steps[reached - 1] and sizes[reached - 1] >= _STILL_LARGE * sizes.sum():
+        small = max(_STILL_LARGE * sizes.sum(), _FALLING * sizes[reached - 2])
+        if steps[reached - 1] and sizes[reached - 1] >= small:
             self.depth = min(reached + 2, len(self._ends))  # rewards come late, or keep growing
             return
         noise, cost = variances * episodes, steps / np.maximum(episodes, 1)

@@ -47,7 +47,7 @@ class Run:
         self.earlier_monte_carlo = Estimate(*earlier) if earlier else None
         no_returns = self._why_no_returns()
         wanted = no_returns is None and not sampler.markov and settings.gamma < 1
-        self._restarts = Restarts(settings.gamma) if wanted else None
+        self._restarts = Restarts(settings.gamma, self.steps, sampler.copies) if wanted else None
         limit_of = self._restarts.limit if self._restarts else None
         sampler.open(self.steps, saved and saved["sampler"], limit_of)
         q = sampler.features.n_features

@@ -3,11 +3,9 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from dgtd_learners.aliases import Floats
 from dgtd_learners.evaluation.fit import Fit
-from dgtd_learners.evaluation.interval import BatchMeans, Estimate
+from dgtd_learners.evaluation.interval import BatchMeans
 from dgtd_learners.evaluation.rollouts import Tally
 from dgtd_learners.evaluation.team import Team
 
@@ -18,7 +16,6 @@ _MOSTLY_GUESSED, _HARDLY_GUESSED, _NEGLIGIBLE = 0.5, 1e-3, 1e-4
 _GAPS = 0.01
 # With more of the discount left at the time limit, a return is largely the learned value.
 MOST_UNSEEN_SHARE = 0.25
-_CONTRADICTION = 1.6  # in 95% half-widths
 
 
 class Verdict(NamedTuple):
@@ -44,7 +41,7 @@ class Facts(NamedTuple):
 
     Attributes:
         tabular: Whether there is a feature for each state.
-        logged: Whether the data is a log, whose owner chose the state.
+        logged: Whether the data is a log.
         timed_out: Whether any episode reached a time limit.
         no_returns: Why returns say nothing of the value, if that is so.
     """
@@ -79,20 +76,12 @@ def choose(team: Team, fit: Fit, model: Fit | None, tally: Tally | None, facts: 
         rather_returns = tally and not obstacle and tally.share < _HARDLY_GUESSED
         if not (rather_returns and max(model.gaps(team.channel.ranks)) > _GAPS):
             return of_weights(team, model, TRUE)
-    if facts.tabular and not ended_early and (obstacle or facts.logged):
-        trusted = of_weights(team, fit, f"{TRUE}, if the state holds all that the future rests on")
-        if obstacle or not tally or not differ(trusted.means.estimate(), tally.means.estimate()):
-            return trusted
-    if obstacle or not tally:
-        meaning = f"{_FITTED}: {obstacle}"
-        return of_weights(team, fit, meaning, f"the interval is for {meaning}.")
-    return _of_returns(team, fit, tally, facts)
-
-
-def differ(one: Estimate, other: Estimate, share: float = 0.0) -> bool:
-    """Whether the gap between two estimates is beyond chance, and over a `share` of `other`."""
-    chance = _CONTRADICTION * np.hypot(one.half_width, other.half_width)
-    return bool(abs(one.value - other.value) > max(chance, share * abs(other.value)))
+    if tally and not obstacle:
+        return _of_returns(team, fit, tally, facts)
+    if facts.tabular and not ended_early:
+        return of_weights(team, fit, f"{TRUE}, if the state holds all that the future rests on")
+    meaning = f"{_FITTED}: {obstacle}"
+    return of_weights(team, fit, meaning, f"the interval is for {meaning}.")
 
 
 def _obstacle(tally: Tally | None, facts: Facts) -> str | None:

@@ -16,7 +16,7 @@ from dgtd_learners.evaluation.rollouts import Rollouts, Tally
 from dgtd_learners.evaluation.settings import Settings
 from dgtd_learners.evaluation.team import CutOffError, Team
 from dgtd_learners.evaluation.true_value import Facts, Verdict
-from dgtd_learners.features.discrete import OneHotMap
+from dgtd_learners.features.maps import IdentityMap
 from dgtd_learners.learners.base import Learner
 from dgtd_learners.learners.own_values import Shape, best_form, own_values
 
@@ -59,10 +59,12 @@ class Watch:
 
     def _new_model(self) -> Fit | None:
         sampler, learner = self._sampler, self._learner
-        if sampler.n_states is None or not learner.least_squares:
+        if not (sampler.markov and learner.least_squares):
             return None
-        if isinstance(sampler.features, OneHotMap) and self._settings.time_limit == "bootstrap":
+        if sampler.tabular and self._settings.time_limit == "bootstrap":
             return self.fit
+        if sampler.n_states is None:
+            return None
         shape = self._shape._replace(n_features=sampler.n_states, lam=0.0)
         form = best_form(shape, shape.shared, len(sampler.agents))
         if self._no_returns or learner.pools or form == "per-sample":
@@ -163,11 +165,12 @@ class Watch:
             meaning = "the value that the learner's weights give, at the features' best fit"
             return true_value.of_weights(team, self.fit, meaning), tally
         votes = self.channel.ranks.gather([coverage.one_hot, coverage.time_limits > 0])
+        as_given = isinstance(self._sampler.features, IdentityMap)  # the features are the state
         facts = Facts(
             gamma=settings.gamma,
             time_limit=settings.time_limit,
-            tabular=all(vote[0] for vote in votes) and not self._sampler.markov,
-            logged=self._sampler.trusts_its_state,
+            tabular=self._sampler.tabular or (as_given and all(vote[0] for vote in votes)),
+            logged=self._sampler.available is not None,
             timed_out=any(vote[1] for vote in votes),
             no_returns=self._no_returns
             or (

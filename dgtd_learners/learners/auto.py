@@ -3,8 +3,6 @@
 import warnings
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from dgtd_envs import checks
 from dgtd_learners.aliases import Content, Floats
 from dgtd_learners.errors import EvaluationWarning
@@ -15,10 +13,6 @@ from dgtd_learners.transitions import Transitions
 
 if TYPE_CHECKING:
     from dgtd_learners.learners.tracking import Tracking
-
-# The first few q samples can give huge solutions, which a tracker would take long to forget. So
-# faint features and weak directions are left out at first, by a bound that falls this fast.
-_CAUTION_DECAY = 3.0
 
 
 class AutoDGTD(LeastSquaresLearner):
@@ -110,11 +104,11 @@ class AutoDGTD(LeastSquaresLearner):
         self.own.forget(gap)
         if self._n_agents == 1:
             return
+        caution = self._caution(step)
         if self._tracking:
-            caution = float(np.exp(-_CAUTION_DECAY * step / self.n_features))
             self._tracking.follow(self.own.solution(caution))
         else:  # a message that would wait past the next refresh is not worth sending
-            self._agree(step, patience=gap)
+            self._agree(step, gap, caution)
 
     def _learned(self) -> Content:
         tracker = self._tracking.state() if self._tracking else None

@@ -9,10 +9,13 @@ from dgtd_envs import checks
 from dgtd_learners.aliases import Content, Floats
 from dgtd_learners.errors import DivergenceError
 from dgtd_learners.learners.base import Learner
+from dgtd_learners.learners.moments import FAINT
 from dgtd_learners.learners.own_values import OwnValues, Shape, best_form, own_values
 from dgtd_learners.networks.channel import Channel
 from dgtd_learners.networks.network import GraphLike
 from dgtd_learners.transitions import Transitions
+
+_CAUTION_DECAY = 3.0
 
 
 class LeastSquaresLearner(Learner):
@@ -69,16 +72,27 @@ class LeastSquaresLearner(Learner):
             )
         return weights
 
-    def _team_solution(self, channel: Channel, step: int, patience: int) -> Floats | None:
-        return channel.mean(self.own.solution(), step, patience)
+    def _caution(self, step: int) -> float:
+        """The faintest features and directions to solve for, on the way to the final weights.
 
-    def _agree(self, step: int, patience: int) -> bool:
+        The first few q steps can give huge solutions, which a tracker would take long to forget
+        and a masked sum could not hold.
+        """
+        caution = float(np.exp(-_CAUTION_DECAY * step / self.n_features))
+        return caution if caution > FAINT else 0.0
+
+    def _team_solution(
+        self, channel: Channel, step: int, patience: int, caution: float
+    ) -> Floats | None:
+        return channel.mean(self.own.solution(caution), step, patience)
+
+    def _agree(self, step: int, patience: int, caution: float = 0.0) -> bool:
         """Bring every agent's estimate up to `step`, if the links allow it."""
         if self._agreed_at != step:
-            team = self._team_solution(self.channel, step, patience)
+            team = self._team_solution(self.channel, step, patience, caution)
             if team is None:
                 return False
-            self._estimates, self._agreed_at = team, step
+            self._estimates, self._agreed_at = team, 0 if caution else step
         return True
 
     def settle(self, rtol: float = 1e-9, max_rounds: int = 100_000) -> bool:

@@ -61,7 +61,7 @@ class DistributedLSTD(LeastSquaresLearner):
         """What the agents would agree on now, by a mean through `channel`."""
         if self._agreed_at == self.steps:
             return self.weights
-        return self._team_solution(channel, self.steps, patience)
+        return self._team_solution(channel, self.steps, patience, self._caution(self.steps))
 
     def _absorb(self, batch: Transitions) -> None:
         self.own.absorb(batch)
@@ -69,10 +69,12 @@ class DistributedLSTD(LeastSquaresLearner):
     def _mean(self, values: Floats, channel: Channel, step: int, patience: int) -> Floats | None:
         return channel.mean(values, step, patience)
 
-    def _team_solution(self, channel: Channel, step: int, patience: int) -> Floats | None:
+    def _team_solution(
+        self, channel: Channel, step: int, patience: int, caution: float
+    ) -> Floats | None:
         sums, n, q = self.own.moments(), len(self.agents), self.n_features
         if not self.pools or self._shared or sums is None:
-            return self._mean(self.own.solution(), channel, step, patience)
+            return self._mean(self.own.solution(caution), channel, step, patience)
         rows = np.concatenate([sums.B, sums.energy[:, None], sums.b], axis=1)
         pooled = self._mean(rows.reshape(n, -1), channel, step, patience)
         if pooled is None:

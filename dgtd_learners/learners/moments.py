@@ -15,7 +15,7 @@ from dgtd_learners.features.maps import dense
 
 # A feature with less than this share of the largest one's Σ φ² counts as not yet seen. The far tail
 # of an RBF would otherwise get a weight too large to average without loss.
-_FAINT = 1e-40
+FAINT = 1e-40
 _FORGOTTEN = 1e-280
 
 
@@ -51,7 +51,7 @@ class Moments(NamedTuple):
 
     def seen(self, faint: float = 0.0) -> Flags:
         """(K, q): the features that have occurred, at over `faint` of the largest one's energy."""
-        floor = max(faint, _FAINT) * self.energy.max(axis=1, keepdims=True)
+        floor = max(faint, FAINT) * self.energy.max(axis=1, keepdims=True)
         return self.energy > np.maximum(_FORGOTTEN, floor)
 
     def times(self, weights: Floats) -> Floats:

@@ -17,7 +17,7 @@ from dgtd_learners.learners.moments import Moments, Terms, joined, moments_of
 from dgtd_learners.transitions import Transitions
 
 _MOST_MATRIX_FLOATS = 2**25
-_FLOATS_PER_BLOCK = 2**21
+_FLOATS_PER_BLOCK = 2**23
 _SHORTEST_BLOCK, _DENSE_BLOCK, _SPARSE_BLOCK = 16, 1024, 8192
 
 
