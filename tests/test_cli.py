@@ -165,16 +165,8 @@ def test_time_limit(dgtd):
 
 def test_compare(dgtd, tmp_path):
     np.save("right.npy", table := np.tile([0.2, 0.8], (5, 1)))
-    words = [
-        "compare",
-        "dgtd/RandomWalk-v0",
-        "--policy",
-        "right.npy",
-        "--baseline",
-        "fixed",
-        "--steps",
-        "4000",
-    ]
+    flags = "--policy right.npy --baseline fixed --steps 20000"
+    words = ["compare", "dgtd/RandomWalk-v0", *flags.split()]
     expected = compare("dgtd/RandomWalk-v0", table, None, gamma=0.9, steps=20_000)
     assert strict_json(dgtd(*words, "--json")[1])["interval"] == list(expected.interval)
     output = dgtd(*words, "--plot", "c.svg", "--save", "c.npz")[1]

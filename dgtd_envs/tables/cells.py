@@ -13,6 +13,7 @@ TEXT = pa.large_string()
 _ROWS_AT_A_TIME = 1000
 _OPENS_CELL = re.compile(r'(?:^|[,;\t| ])"(?:[^"]|"")*$')
 _CLOSES_CELL = re.compile(r'(?:[^"]|"")*" *(?:[,;\t| ]|$)')
+_GUARDED = r"""^=?['"]|^=[-\d]|\d\D?['"]$"""
 
 
 class CellError(ValueError):
@@ -62,21 +63,20 @@ def split_cells(rows: pa.Array, delimiter: str) -> pa.Array:
     """A list of trimmed cells for each row. With the delimiter "", a row is one cell."""
     if delimiter == " ":
         rows = pc.replace_substring_regex(pc.utf8_trim_whitespace(rows), r"\s+", " ")
-    delimiter, has_quotes = delimiter or "\x01", matches(rows, "[='\"]").any()
+    delimiter = delimiter or "\x01"
     # Quotes can be dropped if they only enclose whole cells that hold no delimiter.
     mark = re.escape(delimiter)
-    cell = f'(?: *"[^"{mark}]*" *|[^"{mark}]*)'
-    if has_quotes and not matches(rows, f"^{cell}(?:{mark}{cell})*$").all():
+    cell = f"""(?: *"[^"'={mark}]*" *|[^"'={mark}]*)"""
+    if is_plain := matches(rows, f"^{cell}(?:{mark}{cell})*$").all():
+        bare = pc.replace_substring(rows, '"', "") if matches(rows, '"').any() else rows
+        grid = pc.split_pattern(bare, delimiter)
+    else:
         firsts = range(0, len(rows), _ROWS_AT_A_TIME)
         blocks = (rows[first : first + _ROWS_AT_A_TIME].to_pylist() for first in firsts)
         grid = pa.concat_arrays([_split_quoted(block, delimiter) for block in blocks])
-    else:
-        grid = pc.split_pattern(
-            pc.replace_substring(rows, '"', "") if has_quotes else rows, delimiter
-        )
-    cells = pc.utf8_trim_whitespace(grid.values)
-    if has_quotes:  # Spreadsheets guard cells as ="0012" or '0012.
-        guarded = matches(cells, "^=?['\"]|^=[-\\d]|\\d\\D?['\"]$")
+    cells = pc.ascii_trim_whitespace(grid.values)
+    # Spreadsheets guard cells as ="0012" or '0012.
+    if not is_plain and (guarded := matches(cells, _GUARDED)).any():
         cells = pc.if_else(guarded, pc.utf8_trim(cells, "='\""), cells)
     return pa.ListArray.from_arrays(grid.offsets, cells)
 
