@@ -1,9 +1,12 @@
+import os
+import re
 import zipfile
+from contextlib import nullcontext
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import Corridor, holds, short_run
+from helpers import ROOT, Corridor, holds, short_run
 
 from dgtd_learners import AutoDGTD, Evaluation, Training, Transitions, collect, evaluate, storage
 
@@ -98,3 +101,49 @@ def test_a_function_of_a_continuous_state_must_be_given_again(tmp_path):
     with pytest.raises(ValueError, match="pass it again"):
         Evaluation.load(tmp_path / "r.npz").value([1.0])
     assert Evaluation.load(tmp_path / "r.npz", lambda x: [1, x[0]]).value([1.0]) == pytest.approx(2)
+
+
+def field_names(content, opaque):
+    if isinstance(content, list):
+        return {name for item in content for name in field_names(item, opaque)}
+    if not isinstance(content, dict):
+        return set()
+    inner = [field_names(item, opaque) for name, item in content.items() if name not in opaque]
+    return set(content).union(*inner)
+
+
+@short_run
+def test_every_saved_field_is_in_the_written_schema(tmp_path):
+    saved = {}
+    for k, options in enumerate([{}, {"method": "dgtd"}, {"per_sample": True}, {"memory": 99}]):
+        saved[path := tmp_path / f"{k}.npz"] = "checkpoint"
+        result = evaluate("dgtd/Garnet-v0", gamma=0.9, steps=333, checkpoint=path, **options)
+    result.save(tmp_path / "evaluation.npz")
+    collect("dgtd/Garnet-v0", steps=9).save(tmp_path / "transitions.npz")
+    AutoDGTD(result.adjacency, 2, 0.9).save(tmp_path / "AutoDGTD.npz")
+    saved |= {tmp_path / f"{kind}.npz": kind for kind in ("evaluation", "transitions", "AutoDGTD")}
+    described_in_words = {"problem", "stamp", "settings", "features", "feature_map", "position"}
+    described_in_words |= {"history", "sums", "open_sums", "slopes"}
+    found = field_names([storage.load(*file) for file in saved.items()], described_in_words)
+    written = re.findall(r"`(\w+)`", (ROOT / "docs" / "file-formats.md").read_text())
+    assert found - set(written) == set()
+
+
+@pytest.mark.parametrize(("refusals", "written"), [(2, b"new"), (99, b"old")])
+def test_a_file_that_another_program_holds_open_is_tried_again(
+    refusals, written, tmp_path, monkeypatch
+):
+    path, replace, tries = tmp_path / "file", os.replace, []
+    path.write_bytes(b"old")
+
+    def as_on_windows(*paths):
+        tries.append(paths)
+        if len(tries) <= refusals:
+            raise PermissionError("in use")
+        replace(*paths)
+
+    monkeypatch.setattr(os, "replace", as_on_windows)
+    monkeypatch.setattr(storage.time, "sleep", lambda _: None)
+    with nullcontext() if written == b"new" else pytest.raises(PermissionError, match="another"):
+        storage.write_atomically(path, lambda file: file.write(b"new"))
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [written]
