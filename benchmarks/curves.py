@@ -17,7 +17,7 @@ def curve(kind, problem, gamma):
     truth, marks, runs = problem.truth(gamma), np.geomspace(100, STEPS, 16).astype(int), []
     for seed in range(5):
         data, run = problem.data(seed), []
-        for steps in marks:  # afresh each time, so that DistributedLSTD gossips once
+        for steps in marks:  # afresh each time, so that DistributedLSTD sends once
             learner = kind(problem.network(), data.n_features, gamma)
             run.append((truth.error(learned(learner, data[:steps])), learner.floats_sent))
         runs.append(run)

@@ -38,7 +38,7 @@ def by_edges(steps=2000, q=8):
         data = Transitions(features[:-1], rng.random((steps, n)), features[1:])
         learners = [kind(Network(graph, n), q, 0.9) for kind in (DGTD, AutoDGTD)]
         times = side_by_side([lambda x=x, data=data: x.update(data) for x in learners], repeats=3)
-        edges = learners[1].floats_sent // (2 * q * learners[1].rounds)
+        edges = learners[0].floats_sent // (4 * q * learners[0].rounds)
         yield f"{graph} of {n:,}", f"{edges:,}", *(spread(1e9 * t / steps / edges) for t in times)
 
 

@@ -15,7 +15,7 @@ from dgtd_learners.aliases import FilePath, Floats
 from dgtd_learners.evaluation.fields import Fields
 
 _FLOOR = 1e-7
-_SHOWN_SPAN = 100
+_SHOWN_SPAN = 30
 _LABELLED_AGENTS = 20
 _LAID_OUT_AGENTS = 100
 
@@ -73,7 +73,7 @@ def _late(result: Fields) -> dict[str, np.ndarray]:
 def _start_values(axes: Axes, result: Fields) -> None:
     history, colours = result.history | _late(result), _agent_colours(len(result.agents))
     for column, agent in enumerate(history["agents"]):
-        label = "the weights', a line per agent" if column == len(history["agents"]) - 1 else None
+        label = "from each agent's weights" if column == len(history["agents"]) - 1 else None
         # Later lines are thinner, so that agents who agree do not hide each other.
         width = np.linspace(4.0, 0.8, 5)[column] if 1 < len(result.agents) <= 5 else 1.1
         values = history["start_value"][:, column]
@@ -88,7 +88,7 @@ def _start_values(axes: Axes, result: Fields) -> None:
     for label, value in [(name, x) for name, x in references if x is not None][:1]:
         axes.axhline(value, color="black", linestyle="--", linewidth=1, label=label)
     axes.margins(y=0.15)
-    axes.legend(frameon=False, fontsize=9)
+    axes.legend(edgecolor="none", fontsize=9)
     figures.tidy(axes, "(a) The team's start value", xscale="log", xlabel="steps", ylabel="value")
 
 
@@ -112,14 +112,22 @@ def _errors(axes: Axes, result: Fields) -> None:
         envelope = np.maximum.accumulate(spread[::-1])[::-1].clip(_FLOOR)
         label = "disagreement (upper envelope)"
         axes.step(steps, envelope, where="pre", color="tab:orange", label=label)
-    if axes.lines:
-        axes.set(xscale="log", yscale="log")
-        axes.legend(frameon=False, fontsize=9)
-    else:
-        note = "no exact answer is known,\nand the agents agree"
-        axes.text(0.5, 0.5, note, ha="center", va="center", transform=axes.transAxes, color="0.4")
-        axes.set(xticks=[], yticks=[])
+    if not axes.lines:
+        _own_values(axes, result)
+        return
+    axes.set(xscale="log", yscale="log")
+    axes.legend(frameon=False, fontsize=9)
     figures.tidy(axes, "(c) Error and disagreement", xlabel="steps", ylabel="relative distance")
+
+
+def _own_values(axes: Axes, result: Fields) -> None:
+    own, n = result.own_start_value, len(result.own_start_value)
+    axes.scatter(np.arange(n), own, c=_agent_colours(n), s=50 if n <= _LABELLED_AGENTS else 8)
+    axes.axhline(result.start_value.mean(), color="black", linewidth=1, label="the team's")
+    axes.legend(edgecolor="none", fontsize=9)
+    axes.locator_params("x", integer=True, min_n_ticks=1)
+    title = "(c) Each agent's own value" + ", where it is known" * bool(np.isnan(own).any())
+    figures.tidy(axes, title, xlabel="agent", ylabel="start value", xlim=(-0.5, n - 0.5))
 
 
 def _graph(axes: Axes, result: Fields) -> None:
