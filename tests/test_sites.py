@@ -154,6 +154,13 @@ def test_a_site_that_dies_at_the_very_end_can_start_again_but_not_on_other_rewar
     assert not lives
 
 
+def test_an_error_at_one_site_stops_all_and_stays_private(team):
+    write(team.folder / "west.csv", mode=MODES[trajectory()[0]], cost=np.full(ROWS, 1e30))
+    *others, west = map(str, together(team))
+    assert "overflow" in west
+    assert others == ["west has stopped with an error, which its owner can see"] * 2
+
+
 def test_a_site_that_is_alone_names_its_neighbour(team):
     with pytest.raises(TimeoutError, match="waiting for mid"):
         join_as(team, "east", timeout=0.2)

@@ -71,6 +71,7 @@ class Delivery:
         show: Callable[[str], object],
     ) -> None:
         self._post, self._names, self._rank = post, names, rank
+        self.name = names[rank]
         self._settings, self._timeout, self._show = dict(settings), timeout, show
         self._streams = {other: _Stream() for other in neighbours}
         self._started = [time.time_ns() if i == rank else 0 for i in range(len(names))]
@@ -108,9 +109,13 @@ class Delivery:
 
     def leave(self) -> None:
         """See the last values delivered, as far as the neighbours still answer."""
-        self._linger(
-            lambda rank: bool(self._refusal) or not self._streams[rank].unconfirmed, 5 * _QUIET
-        )
+
+        def done(rank: int) -> bool:
+            gone = rank in self._heard and self._heard[rank][1].leaving
+            return gone or not self._streams[rank].unconfirmed
+
+        if not self._refusal:
+            self._linger(done, 5 * _QUIET)
 
     def _linger(self, done: Callable[[int], bool], seconds: float) -> None:
         self._leaving, self._next_beat = True, 0.0
@@ -195,7 +200,7 @@ class Delivery:
         return next(
             (
                 f"the sites' settings differ: {name} is {self._settings.get(name)} at "
-                f"{self._names[self._rank]} and {theirs.get(name)} at {self._names[rank]}"
+                f"{self.name} and {theirs.get(name)} at {self._names[rank]}"
                 for name in {**self._settings, **theirs}
                 if self._settings.get(name) != theirs.get(name)
             ),

@@ -1,6 +1,7 @@
 """Ranks that are separate owners: one agent each, and messages along the tree's links alone."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
 from numpy.typing import NDArray
 
@@ -8,6 +9,8 @@ from dgtd_learners.networks import wire
 from dgtd_learners.networks.delivery import Delivery
 from dgtd_learners.networks.ranks import Ranks, Value
 from dgtd_learners.networks.tree import Tree
+
+_STOPPED = b"!"  # begins no JSON
 
 
 class SiteRanks(Ranks):
@@ -21,7 +24,9 @@ class SiteRanks(Ranks):
     def __init__(self, delivery: Delivery, rank: int, tree: Tree, secrets: Sequence[bytes]) -> None:
         self.rank, self.size = rank, len(tree.order)
         self._delivery, self._secrets, self._parent = delivery, secrets, tree.parent[rank]
-        self._children = [other for other in tree.neighbours(rank) if other != self._parent]
+        self._neighbours = tree.neighbours(rank)
+        self._children = [other for other in self._neighbours if other != self._parent]
+        self._at_fault = delivery.name
 
     @property
     def speaks(self) -> bool:
@@ -32,11 +37,11 @@ class SiteRanks(Ranks):
         """Every site's `value`, which holds JSON values and arrays, and which all sites see."""
         found = {str(self.rank): value}
         for child in self._children:
-            found.update(wire.unpack(self._delivery.receive(child)))
+            found.update(wire.unpack(self._receive(child)))
         data = wire.pack(found)
         if self._parent >= 0:
             self._delivery.send(self._parent, data)
-            data = self._delivery.receive(self._parent)
+            data = self._receive(self._parent)
         for child in self._children:
             self._delivery.send(child, data)
         found = wire.unpack(data)
@@ -47,7 +52,7 @@ class SiteRanks(Ranks):
         for rank, rows in outgoing.items():
             self._delivery.send(rank, wire.pack(rows))
         for rank, rows in incoming.items():
-            rows[...] = wire.unpack(self._delivery.receive(rank)).reshape(rows.shape)
+            rows[...] = wire.unpack(self._receive(rank)).reshape(rows.shape)
 
     def require_in_step(self, step: int, width: int) -> None:
         """Sites have agreed on the steps beforehand, which spares each sum a trip over the tree."""
@@ -55,3 +60,22 @@ class SiteRanks(Ranks):
     def secret_with(self, agent: int) -> bytes:
         """Goes into the pair's masks, so that a site that relays their keys cannot swap them."""
         return self._secrets[agent]
+
+    @contextmanager
+    def telling_errors(self) -> Iterator[None]:
+        """If the block raises a ValueError, the others hear where, but not what, and stop too."""
+        try:
+            yield
+        except ValueError:
+            # This queues behind the last values, so a site that meets the same error shows its own.
+            for rank in self._neighbours:
+                self._delivery.send(rank, _STOPPED + self._at_fault.encode())
+            self._delivery.leave()
+            raise
+
+    def _receive(self, rank: int) -> bytes:
+        data = self._delivery.receive(rank)
+        if data.startswith(_STOPPED):
+            self._at_fault = data.removeprefix(_STOPPED).decode()
+            raise ValueError(f"{self._at_fault} has stopped with an error, which its owner can see")
+        return data

@@ -58,18 +58,16 @@ class _Attempts:
     def next(self) -> Evaluation | None:
         """The result, or None if a site started again on the way."""
         try:
-            self._delivery.begin()
-            self._result = self._evaluate()
-            self._ranks.gather(None)  # no one leaves until all have the result
+            with self._ranks.telling_errors():
+                self._delivery.begin()
+                self._result = self._evaluate()
+                self._ranks.gather(None)  # no one leaves until all have the result
         except Restart:
             return None
         except TimeoutError:
             if self._result is None:
                 raise
             return self._result
-        except ValueError:
-            self._delivery.leave()  # the others need the last messages to reach the same error
-            raise
         self._delivery.leave()
         return self._result
 
