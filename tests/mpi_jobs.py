@@ -34,6 +34,9 @@ def results(mpi, folder):
     ).weights
     policies = train_actor_critic(env, gamma=0.9, steps=1500, graph=Network(mpi=mpi)).policies
     found["train"] = np.array([policy.weights for policy in policies.values()])
+    near = {"hops": 2, "start_from": "fixed", "graph": Network("path", drop=0.2, mpi=mpi)}
+    training = train_actor_critic(task("Platoon", n_agents=6), gamma=0.9, steps=600, **near)
+    found["hops"] = np.array([policy.weights for policy in training.policies.values()])
     learner, batch = AutoDGTD(Network("ring", 6, mpi=mpi), 3, 0.9), random_batch(200, 6, 3)
     own = Transitions(batch.features, batch.rewards[:, learner.agents], batch.next_features)
     learner.update(own[:77])

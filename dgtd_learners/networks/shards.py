@@ -5,13 +5,13 @@ They alternate between two generations, so the set that it names is never being 
 """
 
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from dgtd_learners import storage
-from dgtd_learners.aliases import FilePath
+from dgtd_learners.aliases import Content, FilePath
 from dgtd_learners.networks.ranks import Ranks
 
 
@@ -24,7 +24,7 @@ def exists(ranks: Ranks, path: FilePath) -> bool:
     return ranks.gather(Path(path).exists())[0]
 
 
-def save(ranks: Ranks, path: FilePath, kind: str, content: Mapping[str, Any]) -> None:
+def save(ranks: Ranks, path: FilePath, kind: str, content: Content) -> None:
     """Write this rank's `content`. All ranks call this together."""
     stamp: dict[str, Any] = {"ranks": ranks.size}
     if ranks.size > 1:
@@ -41,7 +41,7 @@ def save(ranks: Ranks, path: FilePath, kind: str, content: Mapping[str, Any]) ->
 
 
 @contextmanager
-def reading(ranks: Ranks, path: FilePath, kind: str) -> Iterator[dict[str, Any]]:
+def reading(ranks: Ranks, path: FilePath, kind: str) -> Iterator[Content]:
     """This rank's content, as `storage.reading` gives it."""
     if ranks.rank == 0:
         with storage.reading(path, kind) as content:
