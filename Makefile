@@ -1,6 +1,8 @@
 PYTHON ?= python3
 # Python caches the few modules that are imported, which is faster than pip compiling all of them.
 INSTALL = pip install -q --no-compile
+# These envs pin old versions of Gym and NumPy, which they run without.
+OLD_PINS = CityLearn==2.1.2 lbforaging==2.0.0 rware vmas
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test bench
@@ -17,6 +19,7 @@ test: .venv/installed
 # One benchmark: make bench ONLY=speed
 bench: .venv/installed
 	.venv/bin/$(INSTALL) -e '.[bench]'
+	.venv/bin/$(INSTALL) --no-deps $(OLD_PINS)
 	.venv/bin/python benchmarks/run.py $(ONLY)
 
 .venv-demo/installed: pyproject.toml
