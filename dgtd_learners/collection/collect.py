@@ -1,5 +1,6 @@
 """Collect once, evaluate later."""
 
+import warnings
 from contextlib import closing
 
 import numpy as np
@@ -11,6 +12,7 @@ from dgtd_learners.collection.blocks import Block
 from dgtd_learners.collection.live import EnvSampler
 from dgtd_learners.collection.simulation import Setup
 from dgtd_learners.environments.describe import EnvLike
+from dgtd_learners.errors import EvaluationWarning
 from dgtd_learners.features.choose import FeaturesLike
 from dgtd_learners.networks.ranks import Ranks
 from dgtd_learners.policies.actors import PolicyLike
@@ -38,6 +40,8 @@ def collect(
     )
     with closing(sampler):
         blocks = _blocks(sampler, sampler.checked_steps(steps))
+    for note in dict.fromkeys(sampler.notes):
+        warnings.warn(note, EvaluationWarning, stacklevel=2)
     names = [name for name in PER_STEP if getattr(blocks[0].transitions, name) is not None]
     fields = {name: _stack([getattr(b.transitions, name) for b in blocks]) for name in names}
     if blocks[0].copies is not None:  # put each copy of a vector env in one unbroken run
