@@ -6,6 +6,7 @@ from pathlib import Path
 
 NAMES = (
     "field",
+    "ecosystem",
     "learned_features",
     "accuracy",
     "intervals",

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,10 +21,23 @@ _NO_LIMIT = 2**62
 _RESETS, _ACTIONS = range(2)
 
 
+class Columns(NamedTuple):
+    """T steps, each field a tuple, a list or an array. A *row* is one step, in the same order."""
+
+    states: Any
+    next_states: Any
+    rewards: Any
+    terminated: Any
+    truncated: Any
+    cut: Any
+    limits: Any
+    ratios: Any
+    copies: Any
+    draws: Any
+
+
 class Stepper(Source):
     """Steps an env.
-
-    A row is (state, next state, rewards, terminated, truncated, cut, limit, ratio, copy, draws).
 
     Args:
         environment: The env.
@@ -53,7 +66,7 @@ class Stepper(Source):
         self._columns = NoiseColumns(
             {agent: environment.action_space(agent) for agent in self._actors}, self.has_copies
         )
-        self._rows: list[tuple] = []
+        self._rows: list = []
         self._starts: list[ArrayLike] = []
         self._ready = False  # the env has been reset, and its episode is not over
         self._running = False  # and that episode has been stepped
@@ -137,31 +150,36 @@ class Stepper(Source):
         taken, rows[:] = rows[:steps], rows[steps:]
         if self.has_copies:
             taken.sort(key=lambda row: row[-2])  # traces need each copy's steps in a run
-        states, following, rewards, terminated, truncated, cut, limits, ratios, copies, draws = zip(
-            *taken, strict=True
-        )
+        return self._experience(Columns(*zip(*taken, strict=True)))
+
+    def _experience(self, block: Columns) -> Experience:
         starts, self._starts = self._starts, []
         limited = self._limit_of is not None
         return Experience(
-            states=as_rows(states),
-            next_states=as_rows(following),
-            rewards=as_rows(rewards),
-            terminated=np.array(terminated, dtype=bool),
-            truncated=np.array(truncated, dtype=bool),
-            ratios=None if self._acting.behavior is None else np.array(ratios),
-            copies=np.array(copies) if self.has_copies else None,
+            states=as_rows(block.states),
+            next_states=as_rows(block.next_states),
+            rewards=as_rows(block.rewards),
+            terminated=np.array(block.terminated, dtype=bool),
+            truncated=np.array(block.truncated, dtype=bool),
+            ratios=None if self._acting.behavior is None else np.array(block.ratios),
+            copies=np.array(block.copies) if self.has_copies else None,
             starts=as_rows(starts) if starts and self._environment.known_start is None else None,
-            limits=np.array(limits, dtype=np.int64) if limited else None,
-            cut=np.array(cut, dtype=bool) if limited else None,
-            noise=self._columns.of(draws),
+            limits=np.array(block.limits, dtype=np.int64) if limited else None,
+            cut=np.array(block.cut, dtype=bool) if limited else None,
+            noise=self._columns.of(block.draws),
         )
+
+
+def uneven(error: ValueError) -> ValueError:
+    """The error for values that do not stack."""
+    return ValueError(
+        f"the env's states, features and rewards must be numbers of one size ({error})"
+    )
 
 
 def as_rows(values: Sequence[ArrayLike]) -> Floats:
     """(T, d) from T numbers or arrays."""
     try:
-        return np.array(values, dtype=np.float64).reshape(len(values), -1)
+        return np.asarray(values, dtype=np.float64).reshape(len(values), -1)
     except ValueError as error:
-        raise ValueError(
-            f"the env's states, features and rewards must be numbers of one size ({error})"
-        ) from error
+        raise uneven(error) from error

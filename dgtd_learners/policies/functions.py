@@ -27,12 +27,21 @@ class FunctionPolicy:
 
     def actor_for(self, seat: Seat) -> Actor:
         """Suits any seat for which its results make sense."""
-        function, read = self._function, OutputReader(seat.name, seat.actions).read
+        function, reader = self._function, OutputReader(seat.name, seat.actions)
+        read, certain = reader.read, reader.certain
         check_call(seat, function)
         if is_torch(function, "nn.Module"):
             _check_module(seat, function)
+
+        def plain(observation: Observation, mask: Mask | None) -> Distribution:
+            output = function(observation)
+            # The commonest case skips a call, which shows on an env as cheap as CartPole.
+            return (type(output) is int and mask is None and certain.get(output)) or read(
+                output, mask
+            )
+
         if not can_reset(function):
-            return lambda observation, mask: read(function(observation), mask)
+            return plain
         own = seat.own(function)
 
         def act(observation: Observation, mask: Mask | None) -> Distribution:

@@ -1,7 +1,7 @@
 """What a user's function returns, read as a distribution over an action space."""
 
+import math
 from collections.abc import Mapping
-from functools import cache
 
 import numpy as np
 from gymnasium import spaces
@@ -16,17 +16,22 @@ _WHOLE = {int, bool, np.int64, np.bool_}
 
 
 class OutputReader:
-    """Reads an action, action probabilities, a tensor of either, or a torch distribution."""
+    """Reads an action, action probabilities, a tensor of either, or a torch distribution.
+
+    Attributes:
+        certain: The Discrete actions that have passed so far.
+    """
 
     def __init__(self, name: str, space: spaces.Space) -> None:
         self._name, self._space, self._sizes = name, space, part_sizes(space)
         self._single = isinstance(space, spaces.Discrete)
-        self._certain = cache(self._fixed_choice)
+        self._size = math.prod(space.shape or ())
+        self.certain: dict[int, Fixed] = {}
 
     def read(self, output: Action, mask: Mask | None) -> Distribution:
         """The distribution that `output` stands for, under a checked `mask`."""
         if type(output) in _WHOLE and mask is None and self._single:
-            return self._certain(int(output))
+            return self._fixed_choice(int(output))
         if type(output) is not np.ndarray:
             self._refuse_mistakes(output)
             if (converted := from_torch(self._name, output, self._space, mask)) is not None:
@@ -81,9 +86,11 @@ class OutputReader:
         )
 
     def _fixed_choice(self, action: int) -> Fixed:
-        if action not in self._space:
-            raise self._outside(action)
-        return Fixed(action)
+        if action not in self.certain:
+            if action not in self._space:
+                raise self._outside(action)
+            self.certain[action] = Fixed(action)
+        return self.certain[action]
 
     def _fixed_action(self, given: Action) -> Fixed:
         space = self._space
@@ -91,17 +98,23 @@ class OutputReader:
             array = np.asarray(given)
             if array.size != 1 or array.dtype.kind not in "biu":
                 raise self._outside(given)
-            return self._certain(int(array.item()))
+            return self._fixed_choice(int(array.item()))
         action = given
         if space.shape is not None:
             array = checks.float_array(f"the action of {self._name}", given)
             whole = np.dtype(space.dtype).kind == "f" or (array == np.rint(array)).all()
-            if not whole or array.size != np.prod(space.shape):
+            if not whole or array.size != self._size:
                 raise self._outside(given)
             action = array.reshape(space.shape).astype(space.dtype)
-        if not space.contains(action):
+        if not self._holds(action):
             raise self._outside(given)
         return Fixed(action)
+
+    def _holds(self, action: Action) -> bool:
+        space = self._space
+        if isinstance(space, spaces.Box):  # several times as fast as `contains`
+            return np.count_nonzero((action >= space.low) & (action <= space.high)) == self._size
+        return space.contains(action)
 
 
 def _shown(mask: Mask) -> Mask:
