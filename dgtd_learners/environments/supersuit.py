@@ -31,10 +31,11 @@ class Mended:
         """Start an episode in every copy."""
         seed, self._seed = self._seed, None
         observations, infos = self.venv.reset(seed=seed)
-        # Across processes, the infos come in a list for each.
-        self.reset_infos = [
-            i for part in infos for i in (part if isinstance(part, list) else [part])
-        ]
+        if hasattr(self.venv, "idx_starts"):  # each process lists only its infos that are not empty
+            parts = zip(self.venv.idx_starts, infos, strict=False)
+            found = {first + slot: info for first, part in parts for slot, info in part}
+            infos = [found.get(slot, {}) for slot in range(self.num_envs)]
+        self.reset_infos = list(infos)
         self._gone = [False] * self.num_envs
         return observations
 
