@@ -24,9 +24,10 @@ class GymStepper(Stepper):
         if not self._running:
             self._begin()
         states, following = np.empty((2, steps, *np.shape(self._state)))
-        flags, limits = np.zeros((3, steps), bool), np.zeros(steps, np.int64)
+        terminated, truncated, cut = np.zeros((3, steps), bool)
+        limits, ratios, draws = np.zeros(steps, np.int64), np.ones(steps), [()] * steps
         self._block = Columns(
-            states, following, [], *flags, limits, np.ones(steps), None, [()] * steps
+            states, following, [], terminated, truncated, cut, limits, ratios, None, draws
         )
         self._rows = []
         while (first := len(self._rows)) < steps:

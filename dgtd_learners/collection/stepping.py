@@ -177,7 +177,7 @@ def uneven(error: ValueError) -> ValueError:
     )
 
 
-def as_rows(values: Sequence[ArrayLike]) -> Floats:
+def as_rows(values: Sequence[ArrayLike] | np.ndarray) -> Floats:
     """(T, d) from T numbers or arrays."""
     try:
         return np.asarray(values, dtype=np.float64).reshape(len(values), -1)
