@@ -221,8 +221,6 @@ def test_a_memory_that_cannot_be_copied_or_solved_is_refused():
         rewards(SyncVectorEnv([Echo] * 2), locked)
     with pytest.raises(ValueError, match="has a memory"):
         exact("FrozenLake-v1", Counter(), gamma=0.9)
-    with pytest.raises(ValueError, match="with a memory"):
-        exact("dgtd/Platoon-v0", Counter(), gamma=0.9)
 
 
 @short_run

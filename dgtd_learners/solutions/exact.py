@@ -18,7 +18,6 @@ from dgtd_learners.features.discrete import OneHotMap
 from dgtd_learners.features.maps import FeatureMap, dense
 from dgtd_learners.networks import network
 from dgtd_learners.policies.actors import PolicyLike
-from dgtd_learners.policies.base import Stateful
 from dgtd_learners.solutions import optimal, toy_text
 from dgtd_learners.solutions.chain import Chain, solve_discounted
 from dgtd_learners.solutions.linear_quadratic import LinearQuadraticSolution, linear_model
@@ -49,11 +48,6 @@ def exact(
     if (linear := linear_model(environment)) is not None:
         platoon = describe(environment.env.unwrapped)
         actors = TeamPolicy("policy", policy, platoon, deterministic).actors()
-        if any(isinstance(actor, Stateful) for actor in actors.values()):
-            raise ValueError(
-                "exact needs each vehicle's policy to depend on its own observation alone; for a "
-                "JointPolicy or a policy with a memory, use evaluate"
-            )
         horizon = platoon.env.max_cycles if time_limit == "end" else None
         # A union would make every typed caller with a finite model narrow it.
         return LinearQuadraticSolution(linear, actors, gamma, horizon)  # type: ignore[return-value]
