@@ -24,7 +24,7 @@ def from_version_1(kind: str, content: Content) -> Content:
     if kind == "transitions":
         collected = content["feature_map"] is not None
         from_starts = collected or content["start_features"] is None
-        return {**content, "from_starts": from_starts, "markov": False}
+        return {**content, "from_starts": from_starts, "counted": None, "markov": False}
     if kind == "checkpoint":
         return _checkpoint(content)
     if kind in _STEP_SIZE_LEARNERS + _LEAST_SQUARES_LEARNERS:
@@ -94,6 +94,7 @@ def _checkpoint(content: Content) -> Content:
             "endings": coverage["endings"],
             "terminations": coverage["terminations"],
             "time_limits": coverage["endings"] - coverage["terminations"],
+            "cuts": 0,
             "ratio_sums": None if ratios[0] is None else np.array(ratios),
             "one_hot": "features" in sampler and sampler["features"]["kind"] == "one-hot",
         },
@@ -103,13 +104,19 @@ def _checkpoint(content: Content) -> Content:
     }
     return {
         "stamp": content["stamp"],
-        "problem": {**content["problem"], "time_limit": "bootstrap", "hops": None, "paired": False},
+        "problem": {
+            **content["problem"],
+            "time_limit": "bootstrap",
+            "hops": None,
+            "paired": False,
+            "restarts": True,
+        },
         "began_in_version": 1,
         "sampler": sampler,
         "learner": _learner(run["learner"]),
         "watch": watch,
         "next_mark": run["next_mark"],
-        "depth": None,
+        "depths": None,
         "earlier_monte_carlo": _monte_carlo(run["returns"], run["error_bar"]["solutions"]),
     }
 

@@ -35,6 +35,8 @@ class Transitions:
         feature_map: The map from a state to its (q,) features, if `collect` made the data.
         from_starts: Whether each run of steps between flags begins at a start state, so that its
             return is a sample of the start value. By default, unless `start_features` is given.
+        counted: (T,) which of those runs' steps to count, where some runs are unfinished; or
+            `None` for all.
         markov: Whether the state is known to hold all that the future depends on, so that tabular
             features give the true value. `collect` sets it for envs whose model is known.
     """
@@ -75,6 +77,7 @@ class Transitions:
             raise ValueError(f"ratios must not be negative; see {_place(self.ratios < 0, True)}")
         self.feature_map: FeatureMap | None = None
         self.markov = False
+        self.counted: NDArray[np.bool_] | None = None
         self.start_features, self.from_starts = None, start_features is None
         if start_features is not None:
             self.start_features = starts = _feature_rows("start_features", start_features)
@@ -135,9 +138,12 @@ class Transitions:
         if not isinstance(steps, slice) or steps.step not in (None, 1):
             raise TypeError(f"Transitions take a slice of consecutive steps, got {steps!r}")
         first, last, _ = steps.indices(len(self))
-        cut = () if last - first == len(self) else PER_STEP
+        cut = () if last - first == len(self) else (*PER_STEP, "counted")
         arrays = {name: _cut(getattr(self, name), first, max(first, last)) for name in cut}
-        return unchecked(**{**vars(self), **arrays})
+        part = unchecked(**{**vars(self), **arrays})
+        if first and self.start_features is not None:
+            part.from_starts &= bool((self.terminated[first - 1] | self.truncated[first - 1]).all())
+        return part
 
     def __repr__(self) -> str:
         return f"Transitions(steps={len(self)}, agents={self.n_agents}, features={self.n_features})"
@@ -146,7 +152,7 @@ class Transitions:
         """Write a versioned `.npz` file."""
         content = {
             name: getattr(self, name)
-            for name in (*PER_STEP, "start_features", "from_starts", "markov")
+            for name in (*PER_STEP, "start_features", "from_starts", "counted", "markov")
         }
         content["feature_map"] = self.feature_map and self.feature_map.to_content()
         storage.save(path, "transitions", content)
@@ -156,7 +162,7 @@ class Transitions:
         """Read a file written by `save`."""
         with storage.reading(path, "transitions") as content:
             batch = cls(**{name: content[name] for name in (*PER_STEP, "start_features")})
-            mapping = content["feature_map"]
+            mapping, batch.counted = content["feature_map"], content["counted"]
             batch.from_starts, batch.markov = content["from_starts"], content["markov"]
             batch.feature_map = mapping and FeatureMap.from_content(mapping)
         return batch
@@ -165,9 +171,21 @@ class Transitions:
 def unchecked(**fields: object) -> Transitions:
     """`Transitions` from arrays that are known to be sound."""
     batch = object.__new__(Transitions)
-    defaults = {"start_features": None, "feature_map": None, "from_starts": True, "markov": False}
-    vars(batch).update(defaults | fields)
+    vars(batch).update(start_features=None, feature_map=None, counted=None)
+    vars(batch).update({"from_starts": True, "markov": False, **fields})
     return batch
+
+
+def fair_sample(ended: NDArray[np.bool_], copies: NDArray) -> NDArray[np.bool_]:
+    """The steps of episodes that began before the first that is unfinished.
+
+    The copies of an env ran side by side, and their steps are given one copy after another. To
+    count every episode that finished would favour the short ones.
+    """
+    index, new_copy = np.arange(len(ended)), np.diff(copies, prepend=-1) != 0
+    time = index - np.maximum.accumulate(index * new_copy)
+    began = time[np.maximum.accumulate(index * (new_copy | np.roll(ended, 1)))]
+    return began < began[np.roll(new_copy, -1) & ~ended].min(initial=len(ended))
 
 
 def _cut(rows: Matrix | None, first: int, last: int) -> Matrix | None:

@@ -337,3 +337,67 @@ def test_masked_sums_bear_the_wild_solutions_of_the_first_steps(method, scale):
     np.testing.assert_allclose(
         masked.weights, pooled.weights, atol=1e-8 * np.abs(pooled.weights).max()
     )
+
+
+@short_run
+def test_a_rare_late_loss_is_seen():
+    def pay(t, rng):
+        return 1 - 3000 * (t == 89 and rng.random() < 0.1)
+
+    answer = (1 - 0.95**90) / 0.05 - 300 * 0.95**89
+    runs = [evaluate(Timed(pay, 90), "random", gamma=0.95, steps=8000, seed=s) for s in range(6)]
+    assert sum(holds(run, answer) for run in runs) >= 5
+
+
+@short_run
+def test_many_copies_see_a_late_reward_or_say_that_they_could_not():
+    copies = gym.vector.SyncVectorEnv([lambda: Timed(lambda t, _: 1 + 500 * (t == 100))] * 32)
+    assert holds(evaluate(copies, "random", gamma=0.95, steps=10_000), 20 + 500 * 0.95**100)
+    short = evaluate(copies, "random", gamma=0.95, steps=3000)
+    assert any("or beyond them" in text for text in short.warnings)
+
+
+@short_run
+def test_a_zero_sum_team_is_not_cut_short():
+    won, lost = (Timed(lambda t, _, sign=sign: sign * (t == 40)) for sign in (1.0, -1.0))
+    result = evaluate([won, lost], "random", gamma=0.9, steps=3000)
+    np.testing.assert_allclose(result.own_start_value, [0.9**40, -(0.9**40)], rtol=0.02)
+    assert result.converged
+
+
+def test_a_reset_that_carries_on_is_noticed_and_restarts_can_be_turned_off():
+    class Days(Timed):
+        observation_space, hour = spaces.Discrete(24), 0
+
+        def reset(self, *, seed=None, options=None):
+            return self.hour, super().reset(seed=seed)[1]
+
+        def step(self, action):
+            reward, self.hour = self.hour * self.np_random.exponential(), (self.hour + 1) % 24
+            return self.hour, reward, self.hour == 0, False, {}
+
+    with pytest.warns(EvaluationWarning, match="restarts=False"):
+        assert not evaluate(Days(None), "random", gamma=0.7, steps=8000).converged
+    result = evaluate(Days(None), "random", gamma=0.7, steps=8000, restarts=False)
+    assert holds(result, np.arange(24) @ 0.7 ** np.arange(24), rel=0.05)
+
+
+def test_a_dead_end_beyond_the_time_limit_warns():
+    class Stairs(Timed):
+        observation_space = spaces.Discrete(99)
+
+        def step(self, action):
+            return self.t + 1, *super().step(action)[1:]
+
+    env = gym.wrappers.TimeLimit(Stairs(lambda *_: 1.0), 20)
+    with pytest.warns(EvaluationWarning, match="35.8% of the discounted future"):
+        assert not evaluate(env, "random", gamma=0.95, steps=3000).converged
+
+
+@short_run
+def test_collected_copies_count_whole_episodes_only():
+    def limited():
+        return gym.wrappers.TimeLimit(Timed(lambda *_: 1.0), 100)
+
+    data = collect(gym.vector.SyncVectorEnv([limited] * 8), "random", steps=2000)
+    assert holds(evaluate(data, gamma=1, time_limit="end"), 100)

@@ -12,7 +12,7 @@ from dgtd_learners.features import choose
 from dgtd_learners.features.choose import FeaturesLike
 from dgtd_learners.features.layout import Layout
 from dgtd_learners.features.maps import Pilot
-from dgtd_learners.transitions import Transitions
+from dgtd_learners.transitions import Transitions, fair_sample
 
 _KEPT_STARTS = 4000
 
@@ -26,6 +26,7 @@ class Buffer:
         self._encode = choose.encoder(chosen, layout)
         self._rows: list[list[list]] = [[] for _ in range(copies)]
         self._current: list = [None] * copies
+        self._whole = True  # each copy's steps begin where an episode did
         self._starts: deque = deque(maxlen=_KEPT_STARTS)
 
     def __len__(self) -> int:
@@ -48,6 +49,7 @@ class Buffer:
 
     def clear(self) -> None:
         """Forget the steps, but not the start states."""
+        self._whole = self._whole and all(any(run[-1][-2:]) for run in self._rows if run)
         self._rows = [[] for _ in self._rows]
 
     def transitions(self) -> Transitions:
@@ -57,6 +59,8 @@ class Buffer:
         rows = [row for run in self._rows for row in run]
         states, following, rewards, terminated, truncated = map(np.array, zip(*rows, strict=True))
         seams = np.cumsum([len(run) for run in self._rows if run])[:-1] - 1
+        copies = np.repeat(range(len(self._rows)), list(map(len, self._rows)))
+        counted = fair_sample(terminated | truncated, copies)
         truncated[seams] = ~terminated[seams]
         states, following = (as_rows(codes) for codes in (states, following))
         chosen = choose.choose(self._features, self._layout, len(rows))
@@ -70,5 +74,5 @@ class Buffer:
             truncated,
             start_features=mapping.transform(as_rows(self._starts)),
         )
-        data.feature_map = mapping
+        data.feature_map, data.from_starts, data.counted = mapping, self._whole, counted
         return data

@@ -130,6 +130,13 @@ def _add_evaluation(command: argparse.ArgumentParser, baseline: bool = False) ->
 
     add = command.add_argument_group("learner").add_argument
     add(
+        "--no-restarts",
+        dest="restarts",
+        action="store_false",
+        default=None,
+        help="let every episode run its course",
+    )
+    add(
         "--method",
         default="auto-dgtd",
         help="auto-dgtd (default), dgtd, lstd, consensus-gtd, consensus-td or central-lstd",

@@ -27,6 +27,12 @@ class Block(NamedTuple):
     noise: Floats | None = None
     tabular: Transitions | None = None  # the same steps with a feature for each state
 
+    @property
+    def terminated(self) -> Flags:
+        """Shaped like `ended`. Agents may each see one trajectory in their own way."""
+        flags = self.transitions.terminated
+        return flags if flags.ndim == self.ended.ndim else flags[:, 0]
+
     def part(self, first: int, last: int) -> "Block":
         """Steps `first` to `last - 1`."""
         if last - first == len(self.ended):

@@ -16,7 +16,7 @@ from dgtd_learners.errors import EvaluationWarning
 from dgtd_learners.features.choose import FeaturesLike
 from dgtd_learners.networks.ranks import Ranks
 from dgtd_learners.policies.actors import PolicyLike
-from dgtd_learners.transitions import PER_STEP, Transitions
+from dgtd_learners.transitions import PER_STEP, Transitions, fair_sample
 
 
 def collect(
@@ -44,18 +44,20 @@ def collect(
         warnings.warn(note, EvaluationWarning, stacklevel=2)
     names = [name for name in PER_STEP if getattr(blocks[0].transitions, name) is not None]
     fields = {name: _stack([getattr(b.transitions, name) for b in blocks]) for name in names}
+    counted = None
     if blocks[0].copies is not None:  # put each copy of a vector env in one unbroken run
         copies = _stack([block.copies for block in blocks])
         fields["truncated"] = _stack([b.ended & ~b.transitions.terminated for b in blocks])
         order = np.argsort(copies, kind="stable")
         fields = {name: rows[order] for name, rows in fields.items()}
+        counted = fair_sample(np.concatenate([b.ended for b in blocks])[order], copies[order])
         fields["truncated"] |= np.diff(copies[order], append=-1) != 0
     starts = list(sampler.new_starts())
     start_features = _stack([part.features for part in starts])
     if starts[0].chances is not None:
         start_features = (_stack([part.chances for part in starts]) @ start_features)[None]
     data = Transitions(**fields, start_features=start_features)
-    data.feature_map = sampler.features
+    data.feature_map, data.counted = sampler.features, counted
     data.from_starts, data.markov = sampler.from_starts, sampler.markov
     return data
 

@@ -57,9 +57,9 @@ class EnvSampler(Sampler):
         self.graph = getattr(getattr(env, "unwrapped", env), "graph", None)
         self._tabular: OneHotMap | None = None
 
-    def identity(self) -> dict[str, object]:
+    def identity(self, secure: bool) -> dict[str, object]:
         """Digests of the env, the policies and the features."""
-        return dict(self._simulation.identity())
+        return dict(self._simulation.identity(secure))
 
     def keep_within(self, adjacency: sparse.csr_array, hops: int) -> None:
         """Give each agent features of the observations within `hops` links, and no others."""

@@ -18,17 +18,13 @@ from dgtd_learners.transitions import PER_STEP, Transitions
 
 
 class TransitionsSampler(Sampler):
-    """`Transitions` in memory.
-
-    Args:
-        secure: Share nothing that depends on the rewards, not even a digest.
-    """
+    """`Transitions` in memory."""
 
     name = "transitions"
     block = LONGEST_BLOCK
 
-    def __init__(self, data: Transitions, ranks: Ranks, secure: bool) -> None:
-        self._data, self._ranks, self._secure = data, ranks, secure
+    def __init__(self, data: Transitions, ranks: Ranks) -> None:
+        self._data, self._ranks = data, ranks
         self._done, self._starts_reported = 0, False
         self.agents = [f"agent_{i}" for i in range(sum(ranks.gather(data.n_agents)))]
         vectors = spaces.Box(-np.inf, np.inf, (data.n_features,))
@@ -41,10 +37,10 @@ class TransitionsSampler(Sampler):
         names = (*PER_STEP, "start_features")
         return {"feature_map": None, **{name: getattr(self._data, name) for name in names}}
 
-    def identity(self) -> dict[str, object]:
+    def identity(self, secure: bool) -> dict[str, object]:
         """What tells this data from other data."""
         fields = self._fields()
-        hidden = {"own rewards": fingerprint(fields.pop("rewards"))} if self._secure else {}
+        hidden = {"own rewards": fingerprint(fields.pop("rewards"))} if secure else {}
         return {"data": fingerprint(self._ranks.gather(fingerprint(fields))), **hidden}
 
     def open(
@@ -61,7 +57,11 @@ class TransitionsSampler(Sampler):
         """The next `steps` steps."""
         part = self._steps(self._done, self._done + steps)
         self._done += steps
-        yield Block(part, part.terminated | part.truncated, part.truncated & ~part.terminated)
+        block = Block(part, part.terminated | part.truncated, part.truncated & ~part.terminated)
+        if part.counted is not None:
+            limits = np.where(part.counted, np.iinfo(np.int64).max, 0)
+            block = block._replace(timed_out=block.timed_out & part.counted, limits=limits)
+        yield block
 
     def _start_features(self) -> Matrix:
         data = self._data
@@ -84,11 +84,9 @@ class TransitionsSampler(Sampler):
 class LogSampler(TransitionsSampler):
     """A table from `read_log`, whose features are made a block at a time."""
 
-    def __init__(
-        self, log: Log, features: FeaturesLike, gamma: float, ranks: Ranks, secure: bool
-    ) -> None:
+    def __init__(self, log: Log, features: FeaturesLike, gamma: float, ranks: Ranks) -> None:
         self._log = log
-        super().__init__(log.steps(0, 1, log.features(features, gamma=gamma)), ranks, secure)
+        super().__init__(log.steps(0, 1, log.features(features, gamma=gamma)), ranks)
         self.name, self.available = log.name, len(log)
         names = [name for part in ranks.gather(log.agents) for name in part]
         if len(set(names)) == len(names):

@@ -62,8 +62,11 @@ class Sampler(ABC):
         return steps
 
     @abstractmethod
-    def identity(self) -> dict[str, object]:
-        """What tells this problem from others: the same on all ranks, but for "own rewards"."""
+    def identity(self, secure: bool) -> dict[str, object]:
+        """What tells this problem from others, the same on all ranks.
+
+        If `secure`, a digest that depends on rewards is not shared, and stands as "own rewards".
+        """
 
     @abstractmethod
     def open(

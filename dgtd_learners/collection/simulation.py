@@ -116,14 +116,19 @@ class Simulation:
         """An item for each simulator on any rank, from those of the local ones."""
         return [item for part in self._ranks.gather(own) for item in part] if self.separate else own
 
-    def identity(self) -> Content:
+    def identity(self, secure: bool) -> Content:
         """Digests of the env, the policies and the features. All ranks must ask together."""
         own = [
             (identity.of_environment(environment), *map(identity.of_team, teams))
             for environment, teams in zip(self._environments, self.team_policies, strict=True)
         ]
+        hidden = {}
+        if secure and self.separate:  # a simulator's digest would confirm a guess at its rewards
+            hidden = {"own rewards": fingerprint([digests[0] for digests in own])}
+            own = [("", *digests[1:]) for digests in own]
         envs, targets, behaviors = zip(*self._of_all(own), strict=True)
         return {
+            **hidden,
             "env": fingerprint(envs),
             "policy": fingerprint(targets),
             "behavior": fingerprint(behaviors),

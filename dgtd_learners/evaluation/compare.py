@@ -31,6 +31,7 @@ def compare(
     lam: float = 0.0,
     sampling: str = "shared",
     deterministic: bool = False,
+    restarts: bool = True,
     seed: int = 0,
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
@@ -52,17 +53,29 @@ def compare(
     ranks = network.ranks_of(graph)
     with ranks.guard():
         settings = Settings(
-            gamma, steps, rtol, method, lam, time_limit, hops, seed, checkpoint, progress, options
+            gamma,
+            steps,
+            rtol,
+            method,
+            lam,
+            time_limit,
+            hops,
+            seed,
+            checkpoint,
+            progress,
+            options,
+            restarts,
         )
         settings = replace(settings.checked(), paired=True)
         setup = Setup(policy, behavior, features, sampling, deterministic, settings.seed)
         others = replace(setup, policy=baseline)
         check_setup(env, others, graph, settings)
-        first, first_means = run_once(env, setup, graph, settings)
-        settings = replace(settings, checkpoint=checkpoint and f"{checkpoint}.baseline")
+        first, first_means, plan = run_once(env, setup, graph, settings)
+        beside = f"{checkpoint}.baseline" if checkpoint else None
+        settings = replace(settings, checkpoint=beside, depths=plan.depths if plan else None)
         if first.interrupted:
             settings = replace(settings, steps=first.steps, checkpoint=None)
-        second, second_means = run_once(env, others, graph, settings)
+        second, second_means, _ = run_once(env, others, graph, settings)
     means, difference = first_means.minus(second_means), first.start_value - second.start_value
     estimate = means.estimate()
     if means.method == "returns":  # the controls are fitted to the difference itself

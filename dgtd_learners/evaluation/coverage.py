@@ -17,6 +17,7 @@ class Coverage:
     endings: int = 0
     terminations: int = 0
     time_limits: int = 0
+    cuts: int = 0  # by our restarts
     ratio_sums: Floats | None = None  # Σρ and Σρ², for each trajectory
     one_hot: bool = True
 
@@ -26,6 +27,8 @@ class Coverage:
         self.endings += int(np.count_nonzero(block.ended))
         self.terminations += int(np.count_nonzero(batch.terminated))
         self.time_limits += int(np.count_nonzero(block.timed_out))
+        if block.limits is not None:
+            self.cuts += int(np.count_nonzero(block.ended & ~block.terminated & ~block.timed_out))
         if batch.ratios is not None:
             sums = np.array([batch.ratios.sum(axis=0), (batch.ratios**2).sum(axis=0)])
             self.ratio_sums = sums if self.ratio_sums is None else self.ratio_sums + sums
@@ -48,6 +51,7 @@ class Coverage:
             "endings": self.endings,
             "terminations": self.terminations,
             "time_limits": self.time_limits,
+            "cuts": self.cuts,
             "ratio_sums": self.ratio_sums,
             "one_hot": self.one_hot,
         }

@@ -20,7 +20,7 @@ _MOST_SENSIBLE_FACTOR = 100
 _FEWEST_RETURNS, _FEWEST_EPISODES = 10, 20
 _STALLED = 1.25
 _BEYOND_CHANCE = 1.6  # in 95% half-widths
-_STILL_GROWING, _POOR_FIT = 0.05, 0.03
+_UNSEEN, _POOR_FIT, _ROUNDING = 0.02, 0.03, 1e-9
 
 
 class Findings(NamedTuple):
@@ -135,15 +135,12 @@ def _too_wide(run: Run, found: Findings, values: Floats, size: float, more: str)
 def _thin(run: Run, found: Findings, size: float, more: str) -> Iterator[str]:
     """Parts of the value that the data hardly shows, which the interval cannot see."""
     fit, tally, steps = found.verdict.fit, found.tally, run.learner.steps
+    if fit is None and tally is not None:
+        yield from _thin_returns(run, tally, found.verdict, more)
+        guesses = run.settings.time_limit == "bootstrap" and tally.share > _NOTICEABLE / 10
+        fit = run.watch.fit if guesses and run.sampler.tabular else None
     if fit is not None and run.settings.hops is None:
         yield from _gaps(run, fit, found.verdict.means.estimate().half_width / (size or 1.0))
-    elif fit is None and tally and tally.last_share > _STILL_GROWING:
-        yield (
-            f"{tally.last_share:.0%} of the value came at the very end of the longest episodes, so "
-            "more lies beyond them. Raise steps, lower gamma, or use fewer copies of the env."
-        )
-    elif fit is None and tally and tally.episodes < _FEWEST_EPISODES and tally.means.errors.any():
-        yield f"the start value rests on only {tally.episodes} episodes. {more}."
     if any(run.ranks.gather(found.unexplained > 1e-3)):
         yield (
             "no weights solve the Bellman equations of this data, as when gamma = 1 and some "
@@ -154,6 +151,22 @@ def _thin(run: Run, found: Findings, size: float, more: str) -> Iterator[str]:
         yield (
             f"the effective sample size is only {effective:,.0f} of {steps:,} steps. Use a "
             "behavior closer to the policy, or raise steps."
+        )
+
+
+def _thin_returns(run: Run, tally: Tally, verdict: Verdict, more: str) -> Iterator[str]:
+    rounding = _ROUNDING * np.abs(verdict.own).max()
+    if tally.unseen > _UNSEEN and abs(tally.means.totals[0]) >= rounding:
+        yield (
+            f"about {tally.unseen:.0%} of the value lies at the very end of the longest episodes, "
+            f"or beyond them. {more}, lower gamma, or use fewer copies of the env."
+        )
+    elif tally.episodes < _FEWEST_EPISODES and np.abs(tally.means.errors[:, 0]).max() > rounding:
+        yield f"the start value rests on only {tally.episodes} episodes. {more}."
+    if run.watch.coverage.cuts and run.watch.rollouts and run.watch.rollouts.starts_differ():
+        yield (
+            "episodes began in other states than the first resets gave, so the env's reset seems "
+            "to carry on from where an episode was cut short. Pass restarts=False."
         )
 
 
@@ -232,7 +245,8 @@ def bias(run: Run, found: Findings) -> Iterator[str]:
             "richer features or a larger lam, and check that the state holds all that the rewards "
             f"depend on{alike * run.sampler.private}."
         )
-    if not (found.weights.any() or verdict.own.any()) and run.watch.truth is None:
+    earned = found.weights.any() or verdict.own.any() or run.watch.fit.own.solution().any()
+    if not (earned or found.cut_off) and run.watch.truth is None:
         yield (
             "no agent earned any reward, so the value and its interval are 0. If rewards are rare, "
             "raise steps."

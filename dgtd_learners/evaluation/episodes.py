@@ -81,6 +81,7 @@ class Episodes:
             before = np.cumsum(logs) - logs
             before += (goes_on * self._log_ratios[copy] - before[firsts])[piece]
             weight = discount * np.exp(np.minimum(before, _LARGEST_LOG_RATIO))
+            weight[before < -2 * _LARGEST_LOG_RATIO] = 0.0  # a ratio was 0
             self._log_ratios[copy] = (before + logs)[lasts]
         # A copy's last piece is written last.
         self._ages[copy], self._clocks[copy] = (

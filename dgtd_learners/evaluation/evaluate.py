@@ -15,6 +15,7 @@ from dgtd_learners.environments.describe import EnvLike
 from dgtd_learners.errors import EvaluationWarning
 from dgtd_learners.evaluation.interval import BatchMeans
 from dgtd_learners.evaluation.report import report
+from dgtd_learners.evaluation.restarts import Restarts
 from dgtd_learners.evaluation.result import Evaluation
 from dgtd_learners.evaluation.run import Run
 from dgtd_learners.evaluation.settings import Settings
@@ -46,6 +47,7 @@ def evaluate(
     lam: float = 0.0,
     sampling: str = "shared",
     deterministic: bool = False,
+    restarts: bool = True,
     seed: int = 0,
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
@@ -77,6 +79,8 @@ def evaluate(
         sampling: On our finite envs: one `"shared"` trajectory, a `"private"` one per agent, or
             `"independent"` draws from the stationary distribution.
         deterministic: Evaluate the policy's most likely action, in place of sampling it.
+        restarts: Cut most long episodes short, for a surer start value. Turn it off if the env's
+            `reset` carries on from where it stopped, or if `value` matters far from the start.
         seed: Seeds the env and the policies' sampling.
         checkpoint: A file to save to every second or so, and to resume from if it exists.
         progress: Show a progress bar. By default, on a terminal.
@@ -89,37 +93,47 @@ def evaluate(
     ranks = network.ranks_of(graph)
     with ranks.guard():
         settings = Settings(
-            gamma, steps, rtol, method, lam, time_limit, hops, seed, checkpoint, progress, options
+            gamma,
+            steps,
+            rtol,
+            method,
+            lam,
+            time_limit,
+            hops,
+            seed,
+            checkpoint,
+            progress,
+            options,
+            restarts,
         ).checked()
         setup = Setup(policy, behavior, features, sampling, deterministic, settings.seed)
-        result, _ = run_once(env, setup, graph, settings)
+        result, *_ = run_once(env, setup, graph, settings)
     raise_warnings(result.warnings, ranks)
     return result
 
 
 def run_once(
     env: DataLike, setup: Setup, graph: GraphLike | None, settings: Settings
-) -> tuple[Evaluation, BatchMeans]:
-    """Set up, sample and report."""
-    secure = isinstance(graph, Network) and graph.secure
-    if secure and settings.hops is not None:
+) -> tuple[Evaluation, BatchMeans, Restarts | None]:
+    """Set up, sample and report. Also gives the interval's batches, and the restarts' plan."""
+    if isinstance(graph, Network) and graph.secure and settings.hops is not None:
         raise ValueError(
             "secure=True cannot be used with hops: each agent's critic is then of its own reward, "
             "and the result holds all of them. Leave out one of the two"
         )
-    with closing(_sampler(env, setup, settings, network.ranks_of(graph), secure)) as sampler:
+    with closing(_sampler(env, setup, settings, network.ranks_of(graph))) as sampler:
         graph = default_graph(sampler.graph, sampler.agents) if graph is None else graph
         links = network.resolve(graph, sampler.agents)
         if settings.hops is not None:
             sampler.keep_within(network.union(links.graph), settings.hops)
         run = Run(sampler, links, settings)
         run.sample()
-        return report(run)
+        return *report(run), run.restarts
 
 
 def check_setup(env: DataLike, setup: Setup, graph: GraphLike | None, settings: Settings) -> None:
     """Refuse now what `run_once` would refuse before its first step."""
-    _sampler(env, setup, settings, network.ranks_of(graph), secure=False).close()
+    _sampler(env, setup, settings, network.ranks_of(graph)).close()
 
 
 def raise_warnings(messages: Iterable[str], ranks: Ranks) -> None:
@@ -128,9 +142,7 @@ def raise_warnings(messages: Iterable[str], ranks: Ranks) -> None:
         warnings.warn(message, EvaluationWarning, stacklevel=3)
 
 
-def _sampler(
-    env: DataLike, setup: Setup, settings: Settings, ranks: Ranks, secure: bool
-) -> Sampler:
+def _sampler(env: DataLike, setup: Setup, settings: Settings, ranks: Ranks) -> Sampler:
     if not isinstance(env, Transitions | Log):
         setup = replace(setup, paired=settings.paired, observations=settings.hops is not None)
         return EnvSampler(env, setup, ranks, settings.gamma, ranks.speaks and settings.progress)
@@ -144,10 +156,10 @@ def _sampler(
             )
             raise ValueError(f"{name} cannot be changed for {cure}")
     if not isinstance(env, Log):
-        return TransitionsSampler(env, ranks, secure)
+        return TransitionsSampler(env, ranks)
     if settings.time_limit == "end":
         raise ValueError(
             'time_limit="end" cannot tell the ends of a log\'s episodes from its gaps; mark the '
             "rows that end a return in a column, and name it as read_log's terminated"
         )
-    return LogSampler(env, setup.features, settings.gamma, ranks, secure)
+    return LogSampler(env, setup.features, settings.gamma, ranks)

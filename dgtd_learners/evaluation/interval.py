@@ -40,6 +40,7 @@ class BatchMeans:
         unsure: (C,) the variance of each control's own true mean, as a share of its variance.
         variance: Further variance, independent of the batches.
         slack: A further half-width, for errors that may go with them.
+        guesses: Amounts by which the estimate may be off, with signs that a paired run shares.
         skews: Whether to allow for lopsided batches, under which Student's interval is too short.
     """
 
@@ -50,6 +51,7 @@ class BatchMeans:
     unsure: Floats
     variance: float = 0.0
     slack: float = 0.0
+    guesses: tuple[float, ...] = ()
     skews: bool = False
 
     def minus(self, other: "BatchMeans") -> "BatchMeans":
@@ -65,6 +67,7 @@ class BatchMeans:
             unsure=np.maximum(self.unsure, other.unsure),
             variance=(np.sqrt(self.variance) + np.sqrt(other.variance)) ** 2,
             slack=self.slack + other.slack,
+            guesses=tuple(np.subtract(self.guesses, other.guesses)),
         )
 
     def without_controls(self) -> "BatchMeans":
@@ -87,7 +90,8 @@ class BatchMeans:
         if self.freedom < 1:
             return Estimate(value, np.inf)
         half = special.stdtrit(self.freedom - used, 0.975) * np.sqrt(variance + self.variance)
-        return Estimate(value, float(half + self.slack + _ROUNDING * abs(value)))
+        half += self.slack + np.abs(self.guesses).sum()
+        return Estimate(value, float(half + _ROUNDING * abs(value)))
 
     def _best_fit(self) -> tuple[Floats, float, int]:
         """Of all sets of controls, the one that best predicts each batch from the others."""

@@ -33,6 +33,11 @@ def report(run: Run) -> tuple[Evaluation, BatchMeans]:
     """The result, and the batches behind its interval."""
     settings, learner, watch, gather = run.settings, run.learner, run.watch, run.ranks.gather
     terminates = all(gather(watch.coverage.terminations))
+    if settings.time_limit == "end" and settings.gamma == 1 and not terminates:
+        raise ValueError(
+            f"gamma = 1 needs episodes that end, and none did in {learner.steps:,} steps; raise "
+            "steps, give the env a time limit, or lower gamma"
+        )
     checks.episodes_terminate(settings.gamma, terminates, learner.steps, offer_end=True)
     team = watch.team(final=True)
     learner.settle(_SETTLED, team.patience)

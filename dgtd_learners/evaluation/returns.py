@@ -17,7 +17,7 @@ from dgtd_learners.evaluation.luck import ActionLuck
 from dgtd_learners.features.maps import dense
 
 CONTROLS = ("start", "restart", "ratio", "action", "action by state")
-_MATTERS = 0.02  # a discount below this hides even wild importance ratios
+_MATTERS = 0.01  # a share of the discount below this hides even wild importance ratios
 
 
 class Critic(NamedTuple):
@@ -34,7 +34,9 @@ class Summary(NamedTuple):
     errors: Floats  # (n, K, 1 + C)
     levels: Floats  # (n, L): what each level's rewards add to the mean return
     level_errors: Floats  # (n, K, L)
-    guesses: Floats  # (n, 2): what the weights add beyond time limits, and beyond our own cuts
+    # (n, 3): what is added beyond time limits, and beyond our own cuts; and the latter, had it
+    # been judged a level sooner
+    guesses: Floats
 
 
 class Returns:
@@ -50,14 +52,14 @@ class Returns:
         # The features in which episodes leave each level, and last, reach a time limit.
         self._landings: Floats = np.zeros(())
         self._landed = np.zeros(len(self.episodes.ends) + 1)
-        self._overlap = np.zeros(4)  # steps, Σρ², Σ discount², and that as the ratios inflate it
+        self._ratio_sums = np.zeros(2)  # steps and Σρ²
+        # By level: the sum of the discounts, and of those times the spread of the ratios' products.
+        self._overlap = np.zeros((2, len(self.episodes.ends)))
 
     def add(self, block: Block, critic: Critic | None) -> None:
         """Count the next steps."""
-        batch = block.transitions
-        terminated, ratios = batch.terminated, batch.ratios
-        if not batch.shared:  # one trajectory, which each agent sees in its own way
-            terminated, ratios = terminated[:, 0], None if ratios is None else ratios[:, 0]
+        batch, terminated = block.transitions, block.terminated
+        ratios = batch.ratios if batch.shared or batch.ratios is None else batch.ratios[:, 0]
         rows = self.episodes.place(block, ratios)
         weight = rows.weight if ratios is None else rows.weight * ratios
         onward = self._gamma * weight * rows.counts
@@ -123,17 +125,30 @@ class Returns:
         return terms
 
     def _measure_overlap(self, rows: Rows, ratios: Floats) -> None:
-        self._overlap[:2] += len(ratios), float(ratios @ ratios)
-        matters = rows.discount > _MATTERS
-        growth = np.log(max(1.0, self._overlap[1] / self._overlap[0])) * (rows.age[matters] + 1)
-        squares = rows.discount[matters] ** 2
-        self._overlap[2:] += squares.sum(), squares @ np.exp(np.minimum(growth, 200.0))
+        self._ratio_sums += len(ratios), float(ratios @ ratios)
+        mean_square = max(1.0, self._ratio_sums[1] / self._ratio_sums[0])
+        spread = np.exp(np.minimum(np.log(mean_square) * (rows.age + 1) / 2, 200.0))
+        discount = rows.discount * rows.counts
+        for total, term in zip(self._overlap, (discount, discount * spread), strict=True):
+            total += np.bincount(rows.level, term, len(total))
 
-    @property
-    def effective_episodes(self) -> float:
-        """Their number, over how much the products of importance ratios raise the variance."""
-        plain, inflated = self._overlap[2:]
-        return self.episodes.count * (plain / inflated if inflated else 1.0)
+    def effective_episodes(self, levels: Floats) -> float:
+        """Their number, over how much the products of importance ratios raise the variance.
+
+        A level counts by its discount, or by its share of the value `levels` (L,) if more.
+        """
+        allowed, (plain, spread) = self.per_level("allowed"), self._overlap
+        seen = (allowed > 0) & (plain > 0)
+        if not seen.any():
+            return self.episodes.count
+        by_discount, by_value = plain[seen] / allowed[seen], np.abs(levels[seen])
+        by_discount /= by_discount.sum()
+        by_discount[by_discount < _MATTERS] = 0.0
+        shares = np.maximum(by_discount, by_value / (by_value.sum() or 1.0))
+        return (
+            float(shares @ (spread[seen] / plain[seen] / np.sqrt(allowed[seen])) / shares.sum())
+            ** -2
+        )
 
     def per_level(self, name: str) -> Floats:
         """(L,) the sum of a term that holds no reward, such as "allowed" or "steps"."""
@@ -158,12 +173,12 @@ class Returns:
             return np.zeros(q)
         return self._landings[-1] * self.time_limit_share / self._landed[-1]
 
-    def last_share(self, levels: Floats) -> float:
-        """The deepest level's share of `levels` (L,), if episodes were still going at its end."""
-        deepest, sizes = np.flatnonzero(self._reach())[-1], np.abs(levels)
-        return (
-            float(sizes[deepest] / (sizes.sum() or 1.0)) if self.per_level("out")[deepest] else 0.0
-        )
+    def unseen(self, levels: Floats) -> float:
+        """The weight beyond the deepest level, or that level's share of `levels` (L,) if more."""
+        reach, sizes = self._reach(), np.abs(levels)
+        deepest = np.flatnonzero(reach)[-1]
+        beyond = reach[deepest] * self.per_level("out")[deepest]
+        return float(max(beyond, sizes[deepest] / (sizes.sum() or 1.0))) if beyond else 0.0
 
     def _spread(self, term: Floats, beyond: Floats | float = 0.0) -> tuple[Floats, Floats]:
         """The mean (n,) of a term (K, L, n) over episodes, and each batch's share of its error.
@@ -179,12 +194,16 @@ class Returns:
         return worth, errors
 
     def summary(self, weights: Floats) -> Summary:
-        """Of the episodes so far, of which there must be one. `weights` guess what was not seen."""
+        """Of the episodes so far, of which there must be one. `weights` value time limits."""
         sums, reach, count = self.episodes.sums, self._reach(), self.episodes.count
-        rewards, landings = sums["reward"], self._values_on_landing(weights)
-        deepest = int(np.flatnonzero(reach)[-1])
-        at_limit = landings[-1] * self._bootstraps
-        total, level_errors = self._spread(rewards + sums["left"] * at_limit, landings[deepest])
+        rewards, at_limit = sums["reward"], self._values_on_landing(weights)[-1] * self._bootstraps
+        gains, deepest = rewards + sums["left"] * at_limit, int(np.flatnonzero(reach)[-1])
+        # Beyond the longest episodes, rewards are taken to go on as in their last level.
+        entered, out = self.per_level("in"), self.per_level("out")
+        last_two = [deepest, max(deepest - 1, 0)]
+        used_up = np.maximum(entered - out, entered / 2)[last_two, None]
+        rates = gains.sum(axis=0)[last_two] / used_up
+        total, level_errors = self._spread(gains, rates[0])
         if self._bootstraps and "value left" in sums:  # for its spread alone
             level_errors += self._spread(sums["value left"])[1]
         columns = [(total, level_errors.sum(axis=1))]
@@ -197,13 +216,13 @@ class Returns:
         totals, errors = (np.stack(parts, axis=-1) for parts in zip(*columns, strict=True))
         batches = min(count, self.episodes.batches)
         unbiased = np.sqrt(batches / max(batches - 1, 1))
-        beyond = landings[deepest] * reach[deepest] * self.per_level("out")[deepest]
+        beyond = rates * reach[deepest] * out[deepest]
         return Summary(
             totals=totals,
             errors=errors.swapaxes(0, 1) * unbiased,
             levels=rewards.sum(axis=0).T * reach,
             level_errors=level_errors.transpose(2, 0, 1) * unbiased,
-            guesses=np.stack([at_limit * self.time_limit_share, beyond], axis=1),
+            guesses=np.stack([at_limit * self.time_limit_share, *beyond], axis=1),
         )
 
     def state(self) -> Content:
@@ -213,6 +232,7 @@ class Returns:
             "luck": self.luck.state(),
             "landings": self._landings,
             "landed": self._landed,
+            "ratio_sums": self._ratio_sums,
             "overlap": self._overlap,
         }
 
@@ -221,4 +241,4 @@ class Returns:
         self.episodes.restore(state["episodes"])
         self.luck.restore(state["luck"])
         self._landings, self._landed[:] = state["landings"], state["landed"]
-        self._overlap[:] = state["overlap"]
+        self._ratio_sums[:], self._overlap[:] = state["ratio_sums"], state["overlap"]

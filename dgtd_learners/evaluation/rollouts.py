@@ -10,18 +10,21 @@ from dgtd_learners.collection.blocks import Block, Starts
 from dgtd_learners.collection.samplers import Sampler
 from dgtd_learners.evaluation.fit import StartStates
 from dgtd_learners.evaluation.interval import BatchMeans
-from dgtd_learners.evaluation.restarts import Restarts
+from dgtd_learners.evaluation.restarts import GUARDED_DEPTH, Restarts
 from dgtd_learners.evaluation.returns import CONTROLS, Critic, Returns
 from dgtd_learners.evaluation.settings import Settings
 from dgtd_learners.evaluation.team import Team
+from dgtd_learners.features.maps import dense
 from dgtd_learners.learners.own_values import OwnValues
 from dgtd_learners.learners.solving import solve
 
 _BATCHES, _FEWER_BATCHES, _MANY_AGENTS = 127, 31, 200
 _PLANNING_BATCHES = 16
 _REFIT_GROWTH = 1.3
+_ROUNDING = 1e-9
+_UNLIKE = 6.0  # standard errors
 _RIDGE = 10.0  # steps' worth of doubt, for each feature
-_GUESS_ERROR = 0.25  # how far off the features' guess at a state's value may well be
+_GUESS_ERROR = 0.25  # how far off a guess at unseen rewards may well be
 
 
 class Tally(NamedTuple):
@@ -34,7 +37,9 @@ class Tally(NamedTuple):
         share: The mean discount that is left at time limits.
         time_limit_features: The mean features there, times that share.
         doubtful_guess: How far off the features' guess at what lies beyond them may well be.
-        last_share: The part of the value that came from the end of the longest episodes.
+        unseen: The discount that is left beyond the longest episodes, or the part of the value that
+            came at their very end, if that is more.
+        deep_episodes: Those that were allowed to run until the discount is 0.01.
     """
 
     means: BatchMeans
@@ -44,7 +49,8 @@ class Tally(NamedTuple):
     share: float
     time_limit_features: Floats
     doubtful_guess: float
-    last_share: float
+    unseen: float
+    deep_episodes: float
 
 
 class Rollouts:
@@ -56,14 +62,31 @@ class Rollouts:
         shape = settings.gamma, sampler.copies, self._batches, settings.time_limit == "bootstrap"
         self._returns = [Returns(*shape) for _ in range(n if sampler.private else 1)]
         self._private = sampler.private
-        self._resets = StartStates()
+        self._resets, self._beginnings = StartStates(), StartStates()
         self._critic: Floats | None = None
         self._refitted_at = self._planned_at = 0
 
     def add_starts(self, starts: Starts) -> None:
-        """Count start states that no episode began from. Separate simulators may differ."""
-        if starts.apart and not self._private:
-            self._resets.add(starts.features, starts.chances)
+        """Count start states, unless they are of separate simulators, which may differ."""
+        if not self._private:
+            (self._resets if starts.apart else self._beginnings).add(
+                starts.features, starts.chances
+            )
+
+    def starts_differ(self) -> bool:
+        """Whether the episodes evidently began elsewhere than the resets before them did."""
+        resets, own = self._resets, self._beginnings
+        if resets.kept is None or own.kept is None:
+            return False
+        used = (resets.total != 0) | (own.total != 0)
+        one, other = (dense(rows[:, used]) for rows in (resets.kept, own.kept))
+        both = np.concatenate([one, other])
+        error = np.sqrt(one.var(axis=0) / len(one) + other.var(axis=0) / len(other))
+        # Rare values have heavy tails, which the second term allows for.
+        error += np.ptp(both, axis=0) / min(len(one), len(other)) / 2 + 1e-6 * np.abs(both).max(
+            axis=0
+        )
+        return bool((np.abs(one.mean(axis=0) - other.mean(axis=0)) > _UNLIKE * error).any())
 
     def add(self, block: Block) -> None:
         """Count the next steps."""
@@ -125,9 +148,13 @@ class Rollouts:
         _, _, levels, errors, _ = self._summaries(self._critic)
         merged = [errors[:, k::_PLANNING_BATCHES].sum(axis=1) for k in range(_PLANNING_BATCHES)]
         mean = team.mean(np.stack([levels, *merged], axis=1))
+        # In a zero-sum game the team's returns are mere rounding, and say nothing of the agents'.
+        cancels = np.abs(mean[0]).sum() < _ROUNDING * np.abs(levels).sum(axis=1)
+        mean *= not team.mean(cancels.astype(float))
         counts = [[r.per_level("allowed"), r.per_level("steps")] for r in self._returns]
         episodes, steps = self._over_trajectories(team, counts)
-        restarts.adapt(episodes, steps, mean[0], (mean[1:] ** 2).sum(axis=0))
+        depth = restarts.best_depth(episodes, steps, mean[0], (mean[1:] ** 2).sum(axis=0))
+        restarts.depths.append((max(team.channel.ranks.gather(restarts.episodes)), depth))
         self._planned_at = team.step
 
     def tally(self, team: Team, weights: Floats) -> Tally | None:
@@ -142,22 +169,30 @@ class Rollouts:
         unsure = np.zeros(len(CONTROLS))
         if self._resets.kept is not None:  # a sample, so the critic's mean over it has an error too
             unsure[CONTROLS.index("start")] = count / self._resets.weight
-        freedom, doubts = min(count, self._batches) - 1, _GUESS_ERROR * np.abs(guess)
+        freedom, doubt = min(count, self._batches) - 1, _GUESS_ERROR * abs(guess[0])
+        beyond = _GUESS_ERROR * guess[1], guess[1] - guess[2]
         error = error.reshape(self._batches, -1)
-        means = BatchMeans("returns", total, error, freedom, unsure, slack=doubts[1], skews=True)
+        means = BatchMeans("returns", total, error, freedom, unsure, guesses=beyond, skews=True)
         facts = [
-            [r.effective_episodes, r.time_limit_share, r.last_share(level)] for r in self._returns
+            [
+                r.effective_episodes(level),
+                r.time_limit_share,
+                r.unseen(level),
+                r.per_level("allowed")[:GUARDED_DEPTH][-1],
+            ]
+            for r in self._returns
         ]
-        effective, share, last_share = self._over_trajectories(team, facts).tolist()
+        effective, share, unseen, deep = self._over_trajectories(team, facts).tolist()
         tails = np.stack([r.time_limit_features(weights.shape[1]) for r in self._returns])
         tails = tails if self._private else tails[0]
-        return Tally(means, totals, count, effective, share, tails, doubts[0], last_share)
+        return Tally(means, totals, count, effective, share, tails, doubt, unseen, deep)
 
     def state(self) -> Content:
         """Everything, ready to save."""
         return {
             "returns": [returns.state() for returns in self._returns],
             "resets": self._resets.state(),
+            "beginnings": self._beginnings.state(),
             "critic": self._critic,
             "refitted_at": self._refitted_at,
             "planned_at": self._planned_at,
@@ -168,5 +203,6 @@ class Rollouts:
         for returns, saved in zip(self._returns, state["returns"], strict=True):
             returns.restore(saved)
         self._resets.restore(state["resets"])
+        self._beginnings.restore(state["beginnings"])
         self._critic = state["critic"]
         self._refitted_at, self._planned_at = state["refitted_at"], state["planned_at"]

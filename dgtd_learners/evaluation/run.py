@@ -21,7 +21,7 @@ from dgtd_learners.networks import network
 from dgtd_learners.networks.network import Network
 
 _FIRST_MARK, _MARK_GROWTH = 16, 1.1
-_FEWEST_STEPS_TO_STOP, _FEWEST_EPISODES_TO_STOP = 2048, 50
+_FEWEST_STEPS_TO_STOP, _FEWEST_EPISODES_TO_STOP, _FEWEST_DEEP = 2048, 50, 16
 _VERSION_1_OPTIONS = {"communicate_every": 1}
 
 
@@ -46,9 +46,15 @@ class Run:
         earlier = saved["earlier_monte_carlo"] if saved else None
         self.earlier_monte_carlo = Estimate(*earlier) if earlier else None
         no_returns = self._why_no_returns()
-        wanted = no_returns is None and not sampler.markov and settings.gamma < 1
-        self._restarts = Restarts(settings.gamma, self.steps, sampler.copies) if wanted else None
-        limit_of = self._restarts.limit if self._restarts else None
+        wanted = settings.restarts and not (no_returns or sampler.markov) and settings.gamma < 1
+        self.restarts = (
+            Restarts(settings.gamma, self.steps, sampler.copies, settings.paired)
+            if wanted
+            else None
+        )
+        if self.restarts and (depths := settings.depths or (saved and saved["depths"])):
+            self.restarts.depths = list(depths)
+        limit_of = self.restarts.limit if self.restarts else None
         sampler.open(self.steps, saved and saved["sampler"], limit_of)
         q = sampler.features.n_features
         self.learner = settings.learner(
@@ -68,11 +74,12 @@ class Run:
             **{
                 name: getattr(settings, name) for name in ("gamma", "lam", "method", "seed", "hops")
             },
-            **self.sampler.identity(),
+            **self.sampler.identity(self.network.secure),
             "graph": fingerprint({**network.to_content(self.network), "mpi": None}),
             "options": identity.of_value(settings.options),
             "time_limit": settings.time_limit,
             "paired": settings.paired,
+            "restarts": settings.restarts,
         }
         rest = {"steps": self.steps, "rtol": settings.rtol, "checkpoint": bool(settings.checkpoint)}
         self.ranks.require_equal({**problem, "own rewards": None, **rest})
@@ -125,9 +132,9 @@ class Run:
             )
         if rollouts := self.watch.rollouts:
             rollouts.commit()
-            if self._restarts and self.sampler.available is None and not self.settings.paired:
+            if self.restarts and self.sampler.available is None and not self.settings.depths:
                 with suppress(CutOffError):
-                    rollouts.plan(self.watch.team(final=False), self._restarts)
+                    rollouts.plan(self.watch.team(final=False), self.restarts)
 
     def _learn(self, block: Block) -> None:
         learner, first = self.learner, 0
@@ -160,10 +167,13 @@ class Run:
         if not all(self.ranks.gather(bool(high - low < 2 * rtol * min(abs(low), abs(high))))):
             return False
         if verdict.fit is None:
-            return tally is not None and tally.episodes >= _FEWEST_EPISODES_TO_STOP
+            assert tally is not None
+            return (
+                tally.episodes >= _FEWEST_EPISODES_TO_STOP and tally.deep_episodes >= _FEWEST_DEEP
+            )
         unseen, dead_ends = verdict.fit.gaps(self.ranks)
         # More episodes would give the true value in place of the weights'.
-        waiting = self._restarts and (tally.episodes if tally else 0) < _FEWEST_EPISODES_TO_STOP
+        waiting = self.restarts and (tally.episodes if tally else 0) < _FEWEST_EPISODES_TO_STOP
         waiting = waiting and self.sampler.available is None
         return not (unseen or waiting) and dead_ends < min(rtol, 1.0) / 10
 
@@ -176,7 +186,8 @@ class Run:
                     "learner": self.learner.state(),
                     "watch": self.watch.state(),
                     "next_mark": self._next_mark,
-                    "depth": self._restarts and self._restarts.depth,
+                    # A resumed run counts its episodes from 0 again.
+                    "depths": self.restarts and [(0, self.restarts.depths[-1][1])],
                     "earlier_monte_carlo": self.earlier_monte_carlo,
                 }
             )
@@ -185,12 +196,11 @@ class Run:
         self.learner.restore(saved["learner"])
         self.watch.restore(saved["watch"])
         self.resumed_at, self._next_mark = self.learner.steps, saved["next_mark"]
-        if self._restarts:
-            self._restarts.depth = saved["depth"]
         if not self.sampler.repeats_exactly:  # the episode that was under way is lost
             self.learner.cut_traces()
             if self.learner.steps < self.steps:
                 self.notes.append(
                     f"resumed after step {self.learner.steps:,} at a new episode, as this env's "
-                    "position cannot be saved. The result is sound, but not an unbroken run's."
+                    "position cannot be saved. The episode under way was lost, so resuming every "
+                    "few episodes would favour the short ones."
                 )

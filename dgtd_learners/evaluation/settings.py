@@ -27,12 +27,15 @@ class Settings:
     checkpoint: FilePath | None = None
     progress: bool | None = None
     options: dict[str, object] = field(default_factory=dict)
-    paired: bool = False  # with another run, which must restart at the same steps
+    restarts: bool = True
+    paired: bool = False  # with another run,
+    depths: list[tuple[int, int]] | None = None  # which, if it came first, restarted by this plan
 
     def checked(self) -> "Settings":
         """The same, with plain numbers."""
         checks.one_of("method", self.method, METHODS)
         checks.one_of("time_limit", self.time_limit, ("bootstrap", "end"))
+        checks.one_of("restarts", self.restarts, (False, True))
         for name in self.options:
             if name not in self.known_options:
                 raise TypeError(
