@@ -116,7 +116,9 @@ class Neighbourhoods(Features):
             of one flat vector: the agent's own observation, then the others', nearest first.
     """
 
-    def __init__(self, adjacency: sparse.csr_array, hops: int, features: choose.FeaturesLike = None) -> None:
+    def __init__(
+        self, adjacency: sparse.csr_array, hops: int, features: choose.FeaturesLike = None
+    ) -> None:
         self.hops = checks.whole_number("hops", hops, 0)
         if isinstance(features, FeatureMap) or not (
             features is None or isinstance(features, str | Features) or callable(features)
@@ -175,7 +177,9 @@ def _call(function: Callable | None, seen: Floats) -> Floats:
     return rows.reshape(len(seen), -1)
 
 
-def _fitted(features: choose.FeaturesLike, layout: Layout, sample: Floats, columns: Integers) -> FeatureMap:
+def _fitted(
+    features: choose.FeaturesLike, layout: Layout, sample: Floats, columns: Integers
+) -> FeatureMap:
     ranges = layout.low[columns], layout.high[columns], layout.discrete[columns]
     part = Layout([[]], [len(columns)], *ranges, is_index=False)
     return choose.fitted(choose.choose(features, part, len(sample)), part, sample[:, columns])

@@ -145,7 +145,8 @@ def _affine_form(
     directions = np.random.default_rng(0).standard_normal((len(_PROBED_SIZES), width))
     directions[1::2] = -directions[::2]
     points = np.vstack([np.zeros(width), np.eye(width), _PROBED_SIZES[:, None] * directions])
-    means, spreads = np.moveaxis([[*map(_moments, act(point.copy()))] for point in points], 2, 0)
+    found = np.array([[*map(_moments, act(point.copy()))] for point in points])
+    means, spreads = found[..., 0], found[..., 1]
     offsets, gains = means[0], means[1 : width + 1] - means[0]
     sizes = np.outer(1 + np.abs(points).sum(axis=1), np.abs(means[: width + 1]).max(axis=0))
     affine = np.abs(points @ gains + offsets - means) <= _TOLERANCE * sizes
