@@ -20,6 +20,7 @@ class Acting:
     Attributes:
         target, behavior: The actor of each agent.
         draws: The random decisions since a stepper last took them, on policy.
+        watchers: The policies that `show` serves.
     """
 
     def __init__(
@@ -31,23 +32,20 @@ class Acting:
         self.target, self.behavior, self.rng = target, behavior, rng
         self.draws: list[Draw] = []
         self._own_rngs: dict[AgentID, np.random.Generator] = {}
-        self._watchers = watchers([*target.values(), *(behavior or {}).values()])
-
-    def _actors(self, agent: AgentID) -> list[Actor]:
-        return [team[agent] for team in (self.target, self.behavior) if team is not None]
+        self.watchers = watchers([*target.values(), *(behavior or {}).values()])
 
     def start(self, agents: Sequence[AgentID], seed: Sequence[int] | None = None) -> None:
         """Clear these agents' memories, and with a `seed` give each a new stream of its own."""
         for position, agent in enumerate(agents):
             if seed is not None:
                 self._own_rngs[agent] = np.random.default_rng([*seed, position])
-            for actor in self._actors(agent):
+            for actor in (self.target[agent], self.behavior and self.behavior[agent]):
                 if isinstance(actor, Stateful) and actor.reset is not None:
                     actor.reset()
 
     def show(self, observations: Mapping[AgentID, Observation]) -> None:
         """Before a team's step, give its observations to the policies that act for several."""
-        for see in self._watchers:
+        for see in self.watchers:
             see(observations)
 
     def choose(

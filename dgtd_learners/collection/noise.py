@@ -1,5 +1,6 @@
 """The luck in the drawn actions, as numbers of mean 0 that an estimate can subtract."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from itertools import accumulate
 from typing import TypeAlias
@@ -30,10 +31,16 @@ class NoiseColumns:
         if self._count > _MOST_COLUMNS or not any(rows):
             return None
         noise = np.zeros((len(rows), self._count))
-        for row, draws in zip(noise, rows, strict=True):
+        groups: dict[tuple, tuple[list, list, list]] = defaultdict(lambda: ([], [], []))
+        for step, draws in enumerate(rows):
             for agent, distribution, outcome in draws:
-                values, first = distribution.noise(outcome), self._first[agent]
-                row[first : first + len(values)] = values
+                steps, alike, outcomes = groups[agent, type(distribution)]
+                steps.append(step)
+                alike.append(distribution)
+                outcomes.append(outcome)
+        for (agent, kind), (steps, alike, outcomes) in groups.items():
+            values, first = kind.noises(alike, outcomes), self._first[agent]
+            noise[steps, first : first + values.shape[1]] = values
         return noise if noise.any() else None
 
 

@@ -56,8 +56,9 @@ class ParallelStepper(Stepper):
         env, acting = self._env, self._acting
         agents, infos = list(env.agents), self._infos or {}
         seen = [self._observations[agent] for agent in agents]
-        masks = self._environment.masks_of(agents, seen, [infos.get(agent) for agent in agents])
-        acting.show(dict(zip(agents, seen, strict=True)))
+        masks = self._environment.masks_of(agents, seen, map(infos.get, agents))
+        if acting.watchers:
+            acting.show(dict(zip(agents, seen, strict=True)))
         actions, ratio = {}, 1.0
         for agent, observation, mask in zip(agents, seen, masks, strict=True):
             if agent not in acting.target:
@@ -74,7 +75,7 @@ class ParallelStepper(Stepper):
             self._state = self._last_code(terminations)
         elif not terminated:  # a terminal state is never used, and some envs have none
             self._state = self._code(terminations)
-        earned = [signals.as_reward(rewards.get(agent, 0.0)) for agent in self._rewarded]
+        earned = tuple([signals.as_reward(rewards.get(agent, 0.0)) for agent in self._rewarded])
         self._left -= 1
         cut = not (self._left or terminated or truncated)
         flags = terminated, truncated or cut, cut

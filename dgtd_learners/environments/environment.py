@@ -1,6 +1,6 @@
 """One description for every kind of env."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -54,7 +54,7 @@ class Environment:
         return action_mask(observation, info if self.heeds_info_masks else None)
 
     def masks_of(
-        self, actors: Sequence[AgentID], observations: Sequence[Observation], infos: Sequence
+        self, actors: Sequence[AgentID], observations: Sequence[Observation], infos: Iterable
     ) -> list[Mask | None]:
         """The legal actions now of these agents, or of these copies of a vector env."""
         if self.ask_masks is None:

@@ -10,6 +10,7 @@ from pettingzoo import AECEnv, ParallelEnv
 
 from dgtd_learners.aliases import Observation
 
+_NUMBERS = (float, int, np.number)
 _CURE = (
     "wrap it: pip install shimmy, then shimmy.GymV21CompatibilityV0(env=env), or "
     "GymV26CompatibilityV0 if its step gives five values"
@@ -18,7 +19,7 @@ _CURE = (
 
 def as_reward(reward: ArrayLike) -> float:
     """A number that no later step can change, as a view of the env's buffer could be."""
-    if isinstance(reward, float | int | np.number):
+    if isinstance(reward, _NUMBERS):
         return float(reward)
     values = np.asarray(reward.tolist() if hasattr(reward, "tolist") else reward)
     if values.dtype.kind not in "biuf":
@@ -59,7 +60,7 @@ def reset(env: gymnasium.Env | ParallelEnv, seed: int | None) -> tuple[Observati
         if "unexpected keyword argument 'seed'" in str(error):
             raise old_api("its reset takes no seed") from error
         raise
-    if not (isinstance(result, tuple | list) and len(result) == 2 and _is_info(result[1])):
+    if not (isinstance(result, (tuple, list)) and len(result) == 2 and _is_info(result[1])):
         raise old_api("its reset gives no info")
     return result[0], result[1]
 

@@ -2,10 +2,12 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from operator import or_
 
 import gymnasium
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
 
 from dgtd_envs.views import action_mask
@@ -66,6 +68,12 @@ class TupleTeam(ParallelEnv):
             )
         return dict(zip(self.possible_agents, values, strict=True))
 
+    def _flags(self, given: ArrayLike) -> dict:
+        if isinstance(given, (bool, np.bool_)):
+            return dict.fromkeys(self.possible_agents, bool(given))
+        flags = np.ravel(given).astype(bool).tolist()
+        return self._by_agent(flags * len(self.possible_agents) if len(flags) == 1 else flags)
+
     def _infos(self, info: Mapping) -> dict:
         masks = self._ask_masks() if self._ask_masks else action_mask(None, info)
         if masks is None:
@@ -80,17 +88,15 @@ class TupleTeam(ParallelEnv):
 
     def step(self, actions: Mapping[str, Action]) -> tuple[dict, dict, dict, dict, dict]:
         """Apply the joint action. The flags may be the team's, or one for each agent."""
-        result: Observation = self.env.step(tuple(actions[a] for a in self.possible_agents))
+        result: Observation = self.env.step(tuple([actions[a] for a in self.possible_agents]))
         if len(result) != 5:
             raise signals.wrong_step(result)
-        observations, rewards, *flags, info = result
-        terminated, truncated = (np.broadcast_to(flag, len(self.agents)) for flag in flags)
-        over = np.logical_or(terminated, truncated).all()
-        if over:
+        observations, rewards, terminated, truncated, info = result
+        ended, cut = self._flags(terminated), self._flags(truncated)
+        if all(map(or_, ended.values(), cut.values())):
             self.agents = []
-        ended, cut = (
-            self._by_agent((over & (flag != 0)).tolist()) for flag in (terminated, truncated)
-        )
+        else:
+            ended = cut = self._flags(False)
         return self._by_agent(observations), self._by_agent(rewards), ended, cut, self._infos(info)
 
     def close(self) -> None:

@@ -33,12 +33,17 @@ class ScaledMap(FeatureMap):
 
 def inputs_of(codes: Floats, layout: Layout, mean: Floats, scale: Floats, one_hot: Flags) -> Floats:
     """The numbers that are not `one_hot`, standardised, and then the one-hot vectors."""
-    standardised = codes - mean
-    standardised /= scale
     if not one_hot.any():
-        return standardised
-    values = {k: np.arange(layout.low[k], layout.high[k] + 1) for k in np.flatnonzero(one_hot)}
-    return np.hstack([standardised[:, ~one_hot], *(codes[:, k, None] == values[k] for k in values)])
+        return (codes - mean) / scale
+    numbers, categories = np.flatnonzero(~one_hot), np.flatnonzero(one_hot)
+    values = [np.arange(layout.low[k], layout.high[k] + 1) for k in categories]
+    columns = np.r_[numbers, categories.repeat([len(each) for each in values])]
+    inputs = codes.take(columns, axis=1).astype(np.float64, copy=False)
+    standardised, flags = np.hsplit(inputs, [len(numbers)])
+    standardised -= mean[numbers]
+    standardised /= scale[numbers]
+    flags[:] = flags == np.concatenate(values)
+    return inputs
 
 
 def one_hot_numbers(layout: Layout) -> tuple[Flags, int]:
@@ -66,11 +71,15 @@ def thinned(sample: Floats) -> Floats:
 
 def principal_components(inputs: Floats, most: int) -> tuple[Floats, Floats]:
     """(d, k) directions in which (n, d) inputs vary most, and (k,) their standard deviations."""
-    centred = inputs - inputs.mean(axis=0)
-    basis = np.random.default_rng(0).standard_normal((centred.shape[1], most))
+    varying = np.flatnonzero(np.ptp(inputs, axis=0))  # most pixels of a game never change
+    centred = inputs.take(varying, axis=1)
+    centred -= centred.mean(axis=0)
+    basis = np.random.default_rng(0).standard_normal((inputs.shape[1], most))
     for _ in range(2):  # subspace iteration, at a fraction of the cost of a full decomposition
-        basis = np.linalg.qr(centred.T @ (centred @ basis)).Q
-    scores = centred @ basis
+        stretched = np.zeros(basis.shape)
+        stretched[varying] = centred.T @ (centred @ basis[varying])
+        basis = np.linalg.qr(stretched).Q
+    scores = centred @ basis[varying]
     variances, turn = np.linalg.eigh(scores.T @ scores / len(scores))
     kept = np.flatnonzero(variances > 1e-10 * variances.max())[::-1]
     return basis @ turn[:, kept], np.sqrt(variances[kept])

@@ -85,6 +85,8 @@ class Layout:
         """(d,): a new array, which an env that reuses its buffer cannot change."""
         if self.paths == [[]]:
             return np.array(state, dtype=np.float64).ravel()
+        if type(state) is dict and list(state) == self._whole_team:
+            return np.concatenate([*state.values(), self._all_present], axis=None, dtype=np.float64)
         if self.agents is None or isinstance(state, Mapping):
             return self._joined(self._parts(state))
         if np.isscalar(state):
@@ -92,7 +94,16 @@ class Layout:
                 f"without state(), a state is a dict of observations by agent; got {state!r}"
             )
         # Already joined, so all are present.
-        return np.concatenate([*state, np.ones(len(self.agents))], axis=None, dtype=np.float64)
+        return np.concatenate([*state, self._all_present], axis=None, dtype=np.float64)
+
+    @cached_property
+    def _whole_team(self) -> list[str] | None:
+        """The agents, if each observes one array, so that there are no paths to follow."""
+        return self.agents if all(len(path) == 1 for path in self.paths) else None
+
+    @cached_property
+    def _all_present(self) -> Floats:
+        return np.ones(len(self.agents or ()))
 
     def _parts(self, state: Observation) -> list:
         """What each path leads to, or `ABSENT` if its agent is; and then the agents' flags."""

@@ -13,6 +13,7 @@ from dgtd_learners.features.layout import ABSENT, MOST_NUMBERS, Layout
 
 _POOLED_NUMBERS = 1200  # for all of a state's large arrays together
 _SMALL_ARRAY = 64
+_SMALL_IMAGE = 2**14  # up to here a matrix product pools in half the time of sums
 _COLUMNS = 60  # divisible by most lengths of a repeating record, whose fields then stay apart
 _STRETCHES = 30
 _BUCKETS = 128
@@ -150,13 +151,26 @@ def _pooled(image: np.ndarray, cells: list[int]) -> Floats:
     # Sums are quickest along the axis that is slowest in memory.
     for axis in sorted(range(image.ndim), key=lambda axis: -abs(image.strides[axis])):
         if (count := cells[axis]) < image.shape[axis]:
-            rows = image.swapaxes(0, axis)
-            whole = len(rows) // count * count
-            sums = rows[:whole].reshape(count, -1, *rows.shape[1:]).sum(axis=1, dtype=kind)
-            if whole < len(rows):
-                sums[-1] += rows[whole:].sum(axis=0, dtype=kind)
-            image = sums.swapaxes(0, axis)
+            image = _row_sums(image.swapaxes(0, axis), count, kind).swapaxes(0, axis)
     return image
+
+
+def _row_sums(rows: np.ndarray, count: int, kind: type) -> Floats:
+    if rows.size <= _SMALL_IMAGE:
+        flat = rows.astype(kind, order="C").reshape(len(rows), -1)
+        return (_members(len(rows), count, kind) @ flat).reshape(count, *rows.shape[1:])
+    whole = len(rows) // count * count
+    sums = rows[:whole].reshape(count, -1, *rows.shape[1:]).sum(axis=1, dtype=kind)
+    if whole < len(rows):
+        sums[-1] += rows[whole:].sum(axis=0, dtype=kind)
+    return sums
+
+
+@lru_cache(maxsize=64)
+def _members(length: int, count: int, kind: type) -> Floats:
+    """(count, length): ones for the rows of each cell."""
+    cell = np.minimum(np.arange(length) // (length // count), count - 1)
+    return (cell == np.arange(count)[:, None]).astype(kind)
 
 
 def _folded(numbers: Floats, columns: int) -> Floats:

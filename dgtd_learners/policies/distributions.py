@@ -34,6 +34,11 @@ class Distribution(ABC):
         """Numbers that tell how a draw fell, each of mean 0."""
         return ()
 
+    @classmethod
+    def noises(cls, alike: Sequence["Distribution"], outcomes: Sequence[Outcome]) -> Floats:
+        """(T, m): the `noise` of one agent's T draws. A subclass may define this in its place."""
+        return np.array([each.noise(own) for each, own in zip(alike, outcomes, strict=True)])
+
     @abstractmethod
     def mode(self) -> Action:
         """The deterministic action."""
@@ -52,7 +57,8 @@ class Choice(Distribution):
 
     def __init__(self, chances: Sequence[float], start: int = 0) -> None:
         self.chances, self.start = chances, start
-        self._running = list(accumulate(chances))
+        # Thousands wait for their block to end, and the garbage collector skips tuples of numbers.
+        self._running = tuple(accumulate(chances))
 
     def masked(self, mask: Mask) -> "Choice":
         """The same, given that the action is one that `mask` allows."""
@@ -193,7 +199,9 @@ class Gaussian(Distribution):
 
     def noise(self, outcome: Floats) -> Floats:
         """The standard normal e behind the action, and e² - 1."""
-        return _two_moments(outcome * (self.std > 0), self.std > 0)
+        random = self.std > 0
+        score = outcome * random
+        return np.concatenate([score, score**2 - random], axis=None)
 
     def mode(self) -> Action:
         """The action at the mean."""
@@ -229,9 +237,11 @@ class Uniform(Distribution):
         share = rng.random(self.space.shape)
         return np.asarray(self._low + self._width * share, dtype=self.space.dtype), share
 
-    def noise(self, outcome: Floats) -> Floats:
-        """The draw e, scaled to mean 0 and variance 1, and e² - 1."""
-        return _two_moments(12**0.5 * (outcome - 0.5), 1.0)
+    @classmethod
+    def noises(cls, alike: Sequence[Distribution], outcomes: Sequence[Floats]) -> Floats:
+        """Each draw e, scaled to mean 0 and variance 1, and e² - 1."""
+        scores = 12**0.5 * (np.reshape(outcomes, (len(outcomes), -1)) - 0.5)
+        return np.hstack([scores, scores**2 - 1])
 
     def mode(self) -> Action:
         """The centre."""
@@ -268,10 +278,6 @@ class Fixed(Distribution):
         """Whether `target` is sure to take the same action."""
         certain = isinstance(target, Fixed | Choice | Choices)
         return certain and target.likelihood(self.action) == 1
-
-
-def _two_moments(score: Floats, variance: float | NDArray) -> Floats:
-    return np.concatenate([score, score**2 - variance], axis=None)
 
 
 def _has_density(distribution: Distribution) -> bool:

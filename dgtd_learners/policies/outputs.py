@@ -25,6 +25,7 @@ class OutputReader:
     def __init__(self, name: str, space: spaces.Space) -> None:
         self._name, self._space, self._sizes = name, space, part_sizes(space)
         self._single = isinstance(space, spaces.Discrete)
+        self._start = int(space.start) if isinstance(space, spaces.Discrete) else 0
         self._size = math.prod(space.shape or ())
         self.certain: dict[int, Fixed] = {}
 
@@ -37,11 +38,13 @@ class OutputReader:
             if (converted := from_torch(self._name, output, self._space, mask)) is not None:
                 return converted
             output = as_array(output) if is_torch(output, "Tensor") else output
-        if self._sizes and not isinstance(output, int | np.integer):
+        if self._sizes and not isinstance(output, (int, np.integer)):
             array = np.asarray(output)
             if array.size == sum(self._sizes) and (
                 array.size > len(self._sizes) or (self._single and array.dtype.kind == "f")
             ):
+                if self._single:
+                    return self._choice(array.ravel(), mask, self._start)
                 return from_parts(array.ravel(), self._space, mask, self._choice)
         certain = self._fixed_action(output)
         if not allows(mask, self._space, certain.action):
@@ -77,7 +80,7 @@ class OutputReader:
                     f"{error}. For the scores of a network, write "
                     'TorchPolicy(network, output="logits") or output="q-values"'
                 ) from None
-        choice = Choice([number / total for number in numbers], start)
+        choice = Choice(tuple([number / total for number in numbers]), start)
         return choice if mask is None else choice.masked(mask)
 
     def _outside(self, action: Action) -> ValueError:
