@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from dgtd_learners import RBF, Evaluation, RandomFourier, TileCoding, collect, evaluate, exact
 from dgtd_learners.features import choose
+from dgtd_learners.features.fourier import principal_components
 from dgtd_learners.features.layout import Layout
 from dgtd_learners.features.summary import Summary
 
@@ -110,6 +111,23 @@ def test_pooling_sums_blocks_and_finds_the_channels():
     np.testing.assert_array_equal(summary.encode(frames)[places], blocks.transpose(1, 2, 0))
     with pytest.raises(ValueError, match=r"shape \(3, 80, 80\), got \(80, 80, 3\)"):
         summary.encode(frames.T)
+
+
+def test_joined_observations_keep_the_agents_order():
+    layout = Layout.of(spaces.Tuple([spaces.Box(0, 9, (2,)), spaces.Discrete(9)]), ["a", "b"])
+    for state in ({"a": [1, 2], "b": 3}, {"b": 3, "a": [1, 2]}):
+        assert layout.encode(state).tolist() == [1, 2, 3, 1, 1]
+    assert layout.encode({"b": 3}).tolist() == [0, 0, 3, 0, 1]
+
+
+def test_principal_components_agree_with_the_svd_beside_constant_numbers():
+    inputs = np.full((50, 12), 7.0)
+    inputs[:, 1::3] = np.random.default_rng(0).normal(size=(50, 4)) * [1, 2, 3, 4]
+    basis, spreads = principal_components(inputs, 6)
+    _, sizes, directions = np.linalg.svd(inputs - inputs.mean(axis=0))
+    np.testing.assert_allclose(spreads, sizes[:4] / 50**0.5)
+    np.testing.assert_allclose(np.abs(directions[:4] @ basis), np.eye(4), atol=1e-9)
+    assert principal_components(inputs[:, ::3], 6)[0].shape == (4, 0)
 
 
 def test_a_large_teams_features_hold_its_total_quadratic_cost():

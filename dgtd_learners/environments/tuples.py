@@ -96,7 +96,7 @@ class TupleTeam(ParallelEnv):
         if all(map(or_, ended.values(), cut.values())):
             self.agents = []
         else:
-            ended = cut = self._flags(False)
+            ended = cut = dict.fromkeys(ended, False)
         return self._by_agent(observations), self._by_agent(rewards), ended, cut, self._infos(info)
 
     def close(self) -> None:

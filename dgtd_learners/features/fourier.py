@@ -34,7 +34,9 @@ class ScaledMap(FeatureMap):
 def inputs_of(codes: Floats, layout: Layout, mean: Floats, scale: Floats, one_hot: Flags) -> Floats:
     """The numbers that are not `one_hot`, standardised, and then the one-hot vectors."""
     if not one_hot.any():
-        return (codes - mean) / scale
+        standardised = codes - mean
+        standardised /= scale
+        return standardised
     numbers, categories = np.flatnonzero(~one_hot), np.flatnonzero(one_hot)
     values = [np.arange(layout.low[k], layout.high[k] + 1) for k in categories]
     columns = np.r_[numbers, categories.repeat([len(each) for each in values])]

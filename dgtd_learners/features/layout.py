@@ -99,7 +99,8 @@ class Layout:
     @cached_property
     def _whole_team(self) -> list[str] | None:
         """The agents, if each observes one array, so that there are no paths to follow."""
-        return self.agents if all(len(path) == 1 for path in self.paths) else None
+        plain = self.paths == [[k] for k in range(len(self.agents or ()))]
+        return self.agents if plain else None
 
     @cached_property
     def _all_present(self) -> Floats:

@@ -157,7 +157,7 @@ def _pooled(image: np.ndarray, cells: list[int]) -> Floats:
 
 def _row_sums(rows: np.ndarray, count: int, kind: type) -> Floats:
     if rows.size <= _SMALL_IMAGE:
-        flat = rows.astype(kind, order="C").reshape(len(rows), -1)
+        flat: Floats = rows.astype(kind, order="C").reshape(len(rows), -1)
         return (_members(len(rows), count, kind) @ flat).reshape(count, *rows.shape[1:])
     whole = len(rows) // count * count
     sums = rows[:whole].reshape(count, -1, *rows.shape[1:]).sum(axis=1, dtype=kind)
