@@ -141,10 +141,10 @@ def test_failures_follow_the_seed():
 
 @pytest.mark.parametrize("name", failures.PROBLEMS)
 def test_failing_links_and_rare_rounds_cost_little(name):
-    found = failures.errors(failures.PROBLEMS[name](), ["sound", "30% down", "a round in 20"])
+    found = failures.errors(failures.PROBLEMS[name](), list(failures.CONDITIONS))
     for error, _ in found.values():
         assert error <= max(2 * found["sound"][0], 1e-3)
-    assert found["a round in 20"][1] == found["sound"][1] / 20
+    assert found["a round in 20"][1] == found["a round a step"][1] / 20
 
 
 @short_run
