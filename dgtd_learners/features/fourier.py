@@ -40,7 +40,7 @@ def inputs_of(codes: Floats, layout: Layout, mean: Floats, scale: Floats, one_ho
     numbers, categories = np.flatnonzero(~one_hot), np.flatnonzero(one_hot)
     values = [np.arange(layout.low[k], layout.high[k] + 1) for k in categories]
     columns = np.r_[numbers, categories.repeat([len(each) for each in values])]
-    inputs = codes.take(columns, axis=1).astype(np.float64, copy=False)
+    inputs: Floats = np.asarray(codes.take(columns, axis=1), np.float64)
     standardised, flags = np.hsplit(inputs, [len(numbers)])
     standardised -= mean[numbers]
     standardised /= scale[numbers]
