@@ -5,6 +5,7 @@ import importlib
 import inspect
 import tomllib
 
+import networkx as nx
 import pytest
 from helpers import ROOT
 
@@ -63,6 +64,18 @@ def test_imports_run_one_way():
                     path,
                     prefix,
                 )
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    names = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in SOURCES}
+    imports = nx.DiGraph()
+    for name, path in names.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                wanted = {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+                imports.add_edges_from((name, other) for other in wanted & names.keys())
+    assert imports.number_of_edges() > len(names)
+    assert next(nx.simple_cycles(imports), None) is None
 
 
 def test_every_package_is_shipped():
