@@ -1,6 +1,6 @@
 """The stepper for each kind of env."""
 
-from dgtd_learners.collection.logs import MinariStepper
+from dgtd_learners.collection.minari import MinariStepper
 from dgtd_learners.collection.parallel import ParallelStepper
 from dgtd_learners.collection.sb3 import SB3Stepper
 from dgtd_learners.collection.single import GymStepper
