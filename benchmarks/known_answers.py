@@ -16,6 +16,16 @@ def lean(observation):
     return int(observation[2] > 0)
 
 
+def cartpole_returns(gamma, episodes):
+    """Under `lean`, by a plain loop."""
+    envs, alive, returns = gym.make_vec("CartPole-v1", episodes), np.ones(episodes), 0.0
+    observations, _ = envs.reset(seed=0)
+    while alive.any():
+        observations, _, terminated, *_ = envs.step((observations[:, 2] > 0).astype(int))
+        returns, alive = returns + alive, gamma * alive * ~terminated
+    return returns
+
+
 def simple_spread(**arguments):
     import mpe2  # noqa: F401
 
@@ -77,7 +87,7 @@ def cases():
     )
     yield "CliffWalking", "CliffWalking-v1", "random", {"gamma": 0.9}, -150.8961
     yield "Taxi", TAXI, "random", {"gamma": 0.9}, -39.38597
-    yield "CartPole", "CartPole-v1", lean, {"gamma": 0.99}, 33.9
+    yield "CartPole", "CartPole-v1", lean, {"gamma": 0.99}, cartpole_returns(0.99, 400_000)
     # The value bootstraps through the time limit, so the sample must run well past it.
     yield "simple_spread", simple_spread(), "random", {"gamma": 0.9}, spread_returns(0.9, 1500, 70)
     model = pendulum_model(100_000)

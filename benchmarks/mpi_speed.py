@@ -16,7 +16,7 @@ from dgtd_learners import DGTD, AutoDGTD, EvaluationWarning, Network, Transition
 
 AGENTS, FEATURES, STEPS = 2000, 64, 2000
 SIMULATORS, SIMULATED_STEPS, WORK = 4, 2000, 20_000
-LAUNCHES = 5
+LAUNCHES = 9
 KINDS = (DGTD, AutoDGTD)
 JOBS = (
     f"`evaluate`, one slow simulator for each of {SIMULATORS} agents (target: at least 1.7×)",

@@ -50,7 +50,7 @@ def test_make_vec(mode):
     envs = gym.make_vec("CartPole-v1", 2 if mode == "async" else 8, vectorization_mode=mode)
     result = evaluate(envs, lambda x: int(x[2] > 0), gamma=0.99, steps=10_000)
     envs.close()
-    assert result.start_value[0] == pytest.approx(33.9, rel=0.05)
+    assert result.start_value[0] == pytest.approx(34.26, rel=0.05)
 
 
 @short_run

@@ -56,8 +56,8 @@ def test_toy_text(env):
 
 def test_cartpole():
     result = evaluate("CartPole-v1", lean, gamma=0.99, steps=50_000)
-    assert result.start_value[0] == pytest.approx(33.9, rel=0.05)
-    assert result.monte_carlo == pytest.approx(33.9, rel=0.02)
+    assert result.start_value[0] == pytest.approx(34.26, rel=0.05)
+    assert result.monte_carlo == pytest.approx(34.26, rel=0.02)
 
 
 def test_simple_spread():

@@ -89,7 +89,7 @@ class AutoDGTD(LeastSquaresLearner):
         while done < end:
             due = schedule(self._refreshed_at, self.n_features, self.memory)
             stop = min(end, due)
-            self.own.absorb(batch[done - self.steps : stop - self.steps])
+            self.own.absorb(batch[done - self.steps : stop - self.steps], closes=stop == due)
             if self._tracking:
                 self._tracking.run(done, stop)
             if stop == due:
@@ -100,7 +100,6 @@ class AutoDGTD(LeastSquaresLearner):
 
     def _refresh(self, step: int) -> None:
         gap, self._refreshed_at = step - self._refreshed_at, step
-        self.own.close_block()
         self.own.forget(gap)
         if self._n_agents == 1:
             return

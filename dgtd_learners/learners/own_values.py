@@ -3,6 +3,7 @@
 They are linear in the rewards, so their mean over agents is the team's weights.
 """
 
+from contextlib import nullcontext
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -17,6 +18,7 @@ from dgtd_learners.learners.moments import Moments, Terms, joined, moments_of
 from dgtd_learners.transitions import Transitions
 
 _MOST_MATRIX_FLOATS = 2**25
+_THREADED_PRODUCT = 50_000  # multiplications a step
 _FLOATS_PER_BLOCK = 2**23
 _SHORTEST_BLOCK, _DENSE_BLOCK, _SPARSE_BLOCK = 16, 1024, 8192
 
@@ -24,8 +26,8 @@ _SHORTEST_BLOCK, _DENSE_BLOCK, _SPARSE_BLOCK = 16, 1024, 8192
 class OwnValues(Protocol):
     """The z_i of n agents."""
 
-    def absorb(self, batch: Transitions) -> None:
-        """Take in the next steps."""
+    def absorb(self, batch: Transitions, closes: bool = False) -> None:
+        """Take in the next steps, and if `closes`, do as `close_block` does."""
 
     def close_block(self) -> None:
         """Mark a step at which a solution is wanted, whichever way the data is cut into calls."""
@@ -119,14 +121,14 @@ class LeastSquares:
             return _SPARSE_BLOCK * (4 if keep_sparse else 1)
         return int(np.clip(_FLOATS_PER_BLOCK // (streams * q), _SHORTEST_BLOCK, _DENSE_BLOCK))
 
-    def absorb(self, batch: Transitions) -> None:
+    def absorb(self, batch: Transitions, closes: bool = False) -> None:
         """Take in the next steps."""
         first, block, self._solved = 0, self._block_length(batch), None
         while first < len(batch):
             last = min(len(batch), first + block - self._steps % block)
             terms = self._terms(batch[first:last])
             self._steps, first = self._steps + last - first, last
-            if self._steps % block == 0:
+            if self._steps % block == 0 or (closes and last == len(batch)):
                 self._waiting.append(terms)
                 self.close_block()
             else:  # steps that wait must not change when the caller reuses its arrays
@@ -165,7 +167,11 @@ class LeastSquares:
         if not self._waiting:
             return self._recent
         self._waiting = [joined(self._waiting)]
-        with blas.few_threads(2 * self._sizes[2], _DENSE_BLOCK), np.errstate(all="ignore"):
+        _, n, q, _ = self._sizes
+        threads = (
+            nullcontext() if q * (q + n) > _THREADED_PRODUCT else blas.few_threads(q, _DENSE_BLOCK)
+        )
+        with threads, np.errstate(all="ignore"):
             return self._recent.plus(moments_of(self._waiting[0]))
 
     def close_block(self) -> None:

@@ -28,7 +28,7 @@ class PerSample:
         )
         self._cursor = packing.new_cursor(streams, q, gamma, lam)
 
-    def absorb(self, batch: Transitions) -> None:
+    def absorb(self, batch: Transitions, closes: bool = False) -> None:
         """Take in the next steps."""
         per_sample.learn(self._running, packing.to_samples(batch), self._cursor, 0, len(batch))
 

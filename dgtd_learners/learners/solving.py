@@ -17,6 +17,7 @@ MOST_DENSE_STATES = 500  # iteration is quick on tabular features, so it takes o
 _CUTOFF = 1e-11
 # A shift below this share of its column's largest entry would be lost to rounding.
 _VISIBLE = 1e-13
+_SOUND = 1e-9  # with ε/λ below this, the last term of the pseudo-inverse is lost to rounding
 _RESIDUAL, _MOST_ITERATIONS = 1e-12, 1000
 
 
@@ -78,6 +79,8 @@ def _pseudo_inverse(shifted: Callable[[Floats], Floats], shift: Floats, right: F
     """
     first = shifted(right)
     second = shifted(shift[:, None] * first)
+    if (np.abs(second).max(axis=0) <= _SOUND * np.abs(first).max(axis=0)).all():
+        return first + second
     return first + second - 2 * shifted(shift[:, None] * second)
 
 
