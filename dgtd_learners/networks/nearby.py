@@ -39,7 +39,8 @@ class Relay:
         self._routes = np.array([path + [-1] * (hops + 1 - len(path)) for path in paths])
         self._from, self._to = np.array([(path[0], path[-1]) for path in paths]).T
         starts = channel.ranks.block_starts(channel.n_agents)
-        source, target = (starts.searchsorted(end, "right") - 1 for end in (self._from, self._to))
+        rank_of = np.repeat(np.arange(channel.ranks.size), np.diff(starts))
+        source, target = rank_of[self._from], rank_of[self._to]
         me = channel.ranks.rank
         self._written, self._read = source == me, target == me
         self.senders, self.receivers = self._from[self._written], self._to[self._written]
