@@ -134,8 +134,8 @@ def platoon_ppo():
     table("Platoon: cost ÷ the centralised optimum's", HEADER, [row])
 
 
-def coverage_rows(seeds=20, steps=20_000):
-    for n_agents in (8, 100):
+def coverage_rows(steps=20_000):
+    for n_agents, seeds in ((8, 100), (100, 20)):
         env = pettingzoo.make("parallel", PLATOON, n_agents=n_agents)
         truth = exact(env, gamma=0.95).start_value
         with warnings.catch_warnings(action="ignore"):

@@ -97,7 +97,7 @@ class SteppedPlayer(Acting):
     def play(self, policies: Sequence[LinearPolicy], steps: int) -> Played:
         """The next steps under `policies`, and each agent's decisions in them."""
         self._notes = {agent: [] for agent in self._notes}
-        self._watchers.clear()
+        self.watchers = []
         self.target = {a: own.distribution for a, own in zip(self._notes, policies, strict=True)}
         return self.source.draw(steps), list(self._decisions(policies))
 
