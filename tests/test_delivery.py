@@ -101,11 +101,12 @@ def test_a_site_that_starts_again_makes_all_begin_afresh(victim, after):
     assert on_sites(work) == [[[f"{rank}{turn}" for rank in range(4)] for turn in range(3)]] * 4
 
 
-def test_all_name_the_site_that_never_comes():
+@pytest.mark.parametrize("first_timeout", [2.5, 1.2])
+def test_all_name_the_site_that_never_comes(first_timeout):
     def work(rank, start):
         shown = []
         with pytest.raises(TimeoutError, match="waiting for d;"):
-            start(1.5, shown.append)[0].begin()
+            start(2.5 if rank else first_timeout, shown.append)[0].begin()
         return shown[-1]
 
     assert on_sites(work, range(3)) == ["waiting for d"] * 3

@@ -135,7 +135,10 @@ class Delivery:
                 raise Restart
             waited = time.monotonic() - began
             if waited > min(_QUIET, self._timeout) and awaited():
-                names = ", ".join(self._names[rank] for rank in self._missing() or ranks)
+                missing = self._missing()
+                if not self._attempt:  # a site that came and gave up is not the cause
+                    missing = [rank for rank in missing if rank in ranks]
+                names = ", ".join(self._names[rank] for rank in missing or ranks)
                 if waited > self._timeout:
                     self._linger(lambda _: True, 0)
                     raise TimeoutError(
