@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium
-import networkx as nx
 import numpy as np
 from pettingzoo import ParallelEnv
 
@@ -23,6 +22,7 @@ from dgtd_learners.features.choose import NAMED, FeaturesLike
 from dgtd_learners.logs.log import Log
 from dgtd_learners.logs.read import read_log
 from dgtd_learners.networks.graphs import GRAPH_NAMES, Graph
+from dgtd_learners.networks.nearby import default_graph
 from dgtd_learners.networks.network import Network
 from dgtd_learners.policies.actors import OnePolicy, PolicyLike
 from dgtd_learners.policies.sb3 import SB3Policy
@@ -146,9 +146,7 @@ def network(arguments: Namespace, source: object) -> Network:
     texts = arguments.graph
     if not texts:
         own = getattr(getattr(source, "unwrapped", None), "graph", None)
-        size = len(getattr(source, "possible_agents", [None]))
-        fits = isinstance(own, nx.Graph) and not own.is_directed() and len(own) == size
-        graph = own if fits and nx.is_connected(own) else "ring"
+        graph = default_graph(own, getattr(source, "possible_agents", [None]))
     elif len(texts) == 1 and texts[0] in GRAPH_NAMES:
         graph = texts[0]
     else:
