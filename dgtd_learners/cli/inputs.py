@@ -20,7 +20,6 @@ from dgtd_learners.control.result import Training
 from dgtd_learners.environments.environment import make
 from dgtd_learners.features.choose import NAMED, FeaturesLike
 from dgtd_learners.logs.log import Log
-from dgtd_learners.logs.read import read_log
 from dgtd_learners.networks.graphs import GRAPH_NAMES, Graph, default_graph
 from dgtd_learners.networks.network import Network
 from dgtd_learners.policies.actors import OnePolicy, PolicyLike
@@ -40,6 +39,8 @@ def _format(arguments: Namespace) -> dict[str, Any]:
 
 def log(arguments: Namespace) -> Log:
     """The log that `--log` and its columns describe."""
+    from dgtd_learners.logs.read import read_log  # Arrow is slow to import.
+
     columns = {name: getattr(arguments, name) for name in LOG_FLAGS if getattr(arguments, name)}
     if arguments.time == ["none"]:
         columns["time"] = False

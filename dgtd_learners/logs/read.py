@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
+from dgtd_envs.tables.read import read_table
 from dgtd_learners.aliases import FilePath
 from dgtd_learners.logs.log import Log
+from dgtd_learners.logs.steps import log_of
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -81,9 +83,6 @@ def read_log(
         >>> read_log(table, state="level", reward=["a", "b"])
         Log('DataFrame', steps=2, state=['level'], agents=['a', 'b'])
     """
-    from dgtd_envs.tables.read import read_table  # Arrow is slow to import.
-    from dgtd_learners.logs.steps import log_of
-
     is_file = isinstance(source, str | os.PathLike)
     if not (is_file or hasattr(source, "iloc")) or getattr(source, "ndim", 2) != 2:
         raise TypeError(f"source must be a path or a pandas DataFrame, got {type(source).__name__}")
