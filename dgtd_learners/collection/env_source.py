@@ -153,7 +153,7 @@ class EnvSource(Source):
         self._pilot: Experience | None = None
         self._starts: list[tuple[Floats, Floats | None, bool]] = []
         if saved:
-            self.features = FeatureMap.from_content(saved["features"], chosen.user_function())
+            self.features = FeatureMap.from_content(saved["features"], chosen.function)
             self.repeats_exactly = saved["position"] is not None
             if self.repeats_exactly:
                 self._stepper.resume(saved["position"])

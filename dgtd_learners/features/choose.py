@@ -11,7 +11,6 @@ from typing import TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from dgtd_envs import checks
 from dgtd_learners.aliases import Floats, Observation
@@ -23,18 +22,9 @@ from dgtd_learners.features.layout import Layout
 from dgtd_learners.features.learned import LearnedFeatures
 from dgtd_learners.features.maps import FeatureMap, Features, FunctionMap, Pilot
 
+_Table: TypeAlias = np.ndarray | list | tuple | checks.Sparse
 FeaturesLike: TypeAlias = (
-    str
-    | Features
-    | type[Features]
-    | FeatureMap
-    | Callable[[Observation], ArrayLike]
-    | np.ndarray
-    | list
-    | tuple
-    | sparse.sparray
-    | sparse.spmatrix
-    | None
+    str | Features | type[Features] | Callable[[Observation], ArrayLike] | _Table | None
 )
 
 NAMED: dict[str, type[Features]] = {
@@ -50,7 +40,7 @@ _MOST_TABULATED_STATES = 10_000  # up to here, calling a function on every state
 _STEPS_PER_COMPONENT = 100  # with fewer steps for each weight, least squares overfits
 
 
-def choose(features: FeaturesLike, layout: Layout, steps: int) -> Features | FeatureMap:
+def choose(features: FeaturesLike, layout: Layout, steps: int) -> Features:
     """A map, or features that are still to be fitted, sized for a run of `steps`."""
     if features is None:
         return _default(layout, steps)
@@ -65,7 +55,7 @@ def choose(features: FeaturesLike, layout: Layout, steps: int) -> Features | Fea
         if len(features.layout.low) != len(read.low):
             raise ValueError("features were fitted to states of another shape")
         return features
-    if isinstance(features, np.ndarray | list | tuple) or sparse.issparse(features):
+    if isinstance(features, _Table):
         return TableMap.checked(layout, features)
     if callable(features):
         mapping = FunctionMap(layout, 0, cast(Callable, features))
@@ -79,7 +69,7 @@ def choose(features: FeaturesLike, layout: Layout, steps: int) -> Features | Fea
     return features.sized_for(layout, steps) if isinstance(features, LearnedFeatures) else features
 
 
-def _default(layout: Layout, steps: int) -> Features | FeatureMap:
+def _default(layout: Layout, steps: int) -> Features:
     if layout.is_index:
         return Tabular() if layout.categories[0] < _MOST_TABULAR_INTEGERS else HashedMap(layout)
     if (layout.n_states or np.inf) <= MOST_TABULAR_COMBINATIONS:
@@ -91,7 +81,7 @@ def _default(layout: Layout, steps: int) -> Features | FeatureMap:
 
 def choose_for_env(
     features: FeaturesLike, layout: Layout, steps: int, tabulate: bool = False
-) -> Features | FeatureMap:
+) -> Features:
     """`choose`, with the map made at once where a state is one integer, as that needs no pilot.
 
     Args:
@@ -126,7 +116,8 @@ def fit_features(
             return _tabulate(chosen)
         count = min(layout.categories[0], _MOST_TABULAR_INTEGERS)
         sample = np.linspace(layout.low, layout.high, count).round()
-    return chosen.fit(layout, sample, pilot)
+    layout = chosen.view(layout)
+    return chosen.build(layout, sample) if pilot is None else chosen.learn(layout, sample, pilot)
 
 
 def every_code(layout: Layout) -> Floats:

@@ -30,11 +30,6 @@ class GaussianMap(FeatureMap, kind="rbf"):
     centres: Floats
     widths: Floats
 
-    @property
-    def n_features(self) -> int:
-        """The number of features, q."""
-        return len(self.centres)
-
     def _compute(self, codes: Floats) -> Matrix:
         squared = np.zeros((len(codes), len(self.centres)))
         for column, centres, width in zip(codes.T, self.centres.T, self.widths, strict=True):

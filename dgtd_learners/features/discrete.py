@@ -69,11 +69,6 @@ class TableMap(FeatureMap, kind="table"):
             )
         return cls(layout, table)
 
-    @property
-    def n_features(self) -> int:
-        """The number of features, q."""
-        return self.table.shape[1]
-
     def _compute(self, codes: Floats) -> Matrix:
         rows = state_numbers(self.layout, codes)
         return self.table[rows] if sparse.issparse(self.table) else self.table.take(rows, axis=0)

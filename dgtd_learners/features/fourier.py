@@ -99,26 +99,17 @@ class FourierMap(ScaledMap, kind="fourier"):
     phases: np.ndarray
     basis: Floats | None = None
 
-    @property
-    def n_features(self) -> int:
-        """The number of features, q."""
-        kinks = int((~self.layout.discrete).sum()) if self.basis is None else 0
-        return 1 + sum(self.frequencies.shape) + kinks
-
     def _compute(self, codes: Floats) -> Floats:
-        inputs = self.inputs(codes) if self.basis is None else self.inputs(codes) @ self.basis
-        features = np.empty((len(codes), self.n_features))
-        first_kink, first_cosine = 1 + inputs.shape[1], self.n_features - len(self.phases)
-        features[:, 0], features[:, 1:first_kink] = 1, inputs
+        inputs, kinks = self.inputs(codes), []
         if self.basis is None:
             # Values often have a kink, as a distance does, which smooth cosines fit slowly.
-            continuous = np.flatnonzero(~self.layout.discrete[~self.one_hot])
-            features[:, first_kink:first_cosine] = np.abs(inputs[:, continuous])
+            kinks = [np.abs(inputs[:, np.flatnonzero(~self.layout.discrete[~self.one_hot])])]
+        else:
+            inputs = inputs @ self.basis
         angles = inputs.clip(-_FARTHEST, _FARTHEST) @ self.frequencies
         angles = angles.astype(self.phases.dtype, copy=False)
         angles += self.phases
-        features[:, first_cosine:] = np.cos(angles, out=angles)
-        return features
+        return np.hstack([np.ones((len(codes), 1)), inputs, *kinks, np.cos(angles, out=angles)])
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Features that a small network learns from states alone."""
 
 import importlib.util
+import math
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -40,11 +41,6 @@ class NetworkMap(fourier.ScaledMap, kind="learned"):
     convolutions: list[list[np.ndarray]]
     layers: list[list[np.ndarray]]
 
-    @property
-    def n_features(self) -> int:
-        """The number of features, q."""
-        return 1 + self.basis.shape[1] + len(self.layers[-1][1])
-
     def _compute(self, codes: Floats) -> Floats:
         inputs = self.inputs(codes)
         hidden = [self._hidden(rows) for rows in np.array_split(inputs, 1 + len(inputs) // _ROWS)]
@@ -58,7 +54,7 @@ class NetworkMap(fourier.ScaledMap, kind="learned"):
                 windows = sliding_window_view(padded, (3, 3), axis=(2, 3))[:, :, ::2, ::2]
                 images = _silu(np.tensordot(windows, weights, ((4, 5, 6), (1, 2, 3))) + biases)
             others = np.delete(inputs, self.pixels.ravel(), axis=1)
-            inputs = np.hstack([images.reshape(len(inputs), images[:1].size), others])
+            inputs = np.hstack([images.reshape(len(inputs), math.prod(images.shape[1:])), others])
         for weights, biases in self.layers:
             inputs = _silu(inputs @ weights + biases)
         return inputs

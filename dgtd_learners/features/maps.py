@@ -1,12 +1,9 @@
-"""Feature maps, and the kinds of features that are fitted to an env's states to give one.
-
-`Features` and `FeatureMap` share the interface that a source of steps needs: `encoder`,
-`pilot_steps`, `trains`, `reads_pilot`, `user_function` and `fit`.
-"""
+"""Kinds of features, and the feature maps that they give once fitted to an env's states."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from importlib import import_module
 from typing import ClassVar, NamedTuple, TypeAlias
 
@@ -41,84 +38,6 @@ class Pilot(NamedTuple):
     progress: bool | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class FeatureMap(ABC):
-    """The feature map φ: call it on a state to get (q,) features.
-
-    Files hold a map's `kind` and its fields but for a user's `function`, so no name may change.
-    """
-
-    layout: Layout
-
-    kind: ClassVar[str]
-    trains: ClassVar[bool] = False
-    reads_pilot: ClassVar[bool] = False
-
-    def __init_subclass__(cls, kind: str | None = None) -> None:
-        if kind is not None:
-            cls.kind, _KINDS[kind] = kind, cls
-
-    @property
-    @abstractmethod
-    def n_features(self) -> int:
-        """The number of features, q."""
-
-    @abstractmethod
-    def _compute(self, codes: Floats) -> Matrix:
-        """(T, q) features, dense or CSR, of (T, d) checked codes."""
-
-    def encode(self, state: Observation) -> Floats:
-        """The code that `transform` takes."""
-        return self.layout.encode(state)
-
-    def transform(self, codes: Floats) -> Matrix:
-        """(T, q) features, dense or CSR, of (T, d) codes."""
-        self.layout.check(codes)
-        return self._compute(codes)
-
-    def __call__(self, state: Observation) -> Floats:
-        """The (q,) features of one state."""
-        return dense(self.transform(checks.finite_array("state", self.encode(state))[None]))[0]
-
-    def encoder(self, layout: Layout) -> Encoder:
-        """The function that encodes each state of an env with this layout."""
-        return layout.encoder() if layout.obstacle is None else self.encode
-
-    def pilot_steps(self, steps: int) -> int:
-        """A map that is ready needs no pilot."""
-        return 0
-
-    def fit(self, layout: Layout, sample: Floats, pilot: Pilot | None = None) -> "FeatureMap":
-        """The map itself."""
-        return self
-
-    def user_function(self) -> Callable | None:
-        """The user's function that the map calls, which files do not hold."""
-        return getattr(self, "function", None)
-
-    def with_function(self, function: Callable) -> "FeatureMap":
-        """The map with the user's function put back, if it was made from one."""
-        if not hasattr(self, "function"):
-            return self
-        return replace(self, function=function)  # type: ignore[call-arg]
-
-    def to_content(self) -> Content:
-        """The map as plain values and arrays, without the fields that are `None`."""
-        names = [field.name for field in fields(self) if field.name not in ("layout", "function")]
-        values = {name: value for name in names if (value := getattr(self, name)) is not None}
-        return {**values, "kind": self.kind, "layout": self.layout.to_content()}
-
-    @staticmethod
-    def from_content(content: Content, function: object = None) -> "FeatureMap":
-        """The inverse of `to_content`. Files hold no code, so a `function` is given again."""
-        for home in () if content["kind"] in _KINDS else _HOMES:
-            import_module(f"dgtd_learners.{home}")
-        layout = (CompressedLayout if "cells" in content["layout"] else Layout)(**content["layout"])
-        values = {k: v for k, v in content.items() if k not in ("kind", "layout")}
-        mapping = _KINDS[content["kind"]](layout, **values)
-        return mapping.with_function(function) if callable(function) else mapping
-
-
 class Features(ABC):
     """A kind of features, to be fitted to an env's states."""
 
@@ -128,6 +47,8 @@ class Features(ABC):
     reads_pilot: ClassVar[bool] = True
     # Whether images and other large states are read through a `CompressedLayout`, or refused.
     compresses: ClassVar[bool] = False
+    # The user's function that the map calls, which files do not hold.
+    function: Callable | None = None
 
     def view(self, layout: Layout) -> Layout:
         """Choose how the features read an env's states.
@@ -169,30 +90,8 @@ class Features(ABC):
         """
         return min(steps, PILOT_STEPS)
 
-    def user_function(self) -> Callable | None:
-        """Find the user's function that the map will call, which files do not hold.
-
-        Returns:
-            The function, or `None` for built-in features.
-        """
-        return None
-
-    def fit(self, layout: Layout, sample: Floats, pilot: Pilot | None = None) -> FeatureMap:
-        """Fit the features to an env's states.
-
-        Args:
-            layout: The layout of the env's states.
-            sample: (n, d) codes of typical states, as `encoder` made them.
-            pilot: The first steps of a run in order, which features that train need.
-
-        Returns:
-            The feature map.
-        """
-        layout = self.view(layout)
-        return self.build(layout, sample) if pilot is None else self.learn(layout, sample, pilot)
-
     @abstractmethod
-    def build(self, layout: Layout, sample: Floats) -> FeatureMap:
+    def build(self, layout: Layout, sample: Floats) -> "FeatureMap":
         """Make the feature map from states in any order.
 
         Args:
@@ -203,7 +102,7 @@ class Features(ABC):
             The feature map.
         """
 
-    def learn(self, layout: Layout, sample: Floats, pilot: Pilot) -> FeatureMap:
+    def learn(self, layout: Layout, sample: Floats, pilot: Pilot) -> "FeatureMap":
         """Make the feature map, knowing also which state followed which.
 
         Args:
@@ -215,6 +114,93 @@ class Features(ABC):
             The feature map.
         """
         return self.build(layout, sample)
+
+
+@dataclass(frozen=True, eq=False)
+class FeatureMap(Features):
+    """The feature map φ: call it on a state to get (q,) features.
+
+    A map is features that are already fitted, so fitting it again changes nothing.
+    Files hold a map's `kind` and its fields but for a user's `function`, so no name may change.
+    """
+
+    layout: Layout
+
+    kind: ClassVar[str]
+    reads_pilot = False
+
+    def __init_subclass__(cls, kind: str | None = None) -> None:
+        if kind is not None:
+            cls.kind, _KINDS[kind] = kind, cls
+
+    @cached_property
+    def n_features(self) -> int:
+        """The number of features, q."""
+        return self._compute(np.empty((0, len(self.layout.low)))).shape[-1]
+
+    @abstractmethod
+    def _compute(self, codes: Floats) -> Matrix:
+        """(T, q) features, dense or CSR, of (T, d) checked codes."""
+
+    def encode(self, state: Observation) -> Floats:
+        """The code that `transform` takes."""
+        return self.layout.encode(state)
+
+    def transform(self, codes: Floats) -> Matrix:
+        """(T, q) features, dense or CSR, of (T, d) codes."""
+        self.layout.check(codes)
+        return self._compute(codes)
+
+    def __call__(self, state: Observation) -> Floats:
+        """The (q,) features of one state."""
+        return dense(self.transform(checks.finite_array("state", self.encode(state))[None]))[0]
+
+    def view(self, layout: Layout) -> Layout:
+        """The layout that the map was fitted to."""
+        return self.layout
+
+    def pilot_steps(self, steps: int) -> int:
+        """A map that is ready needs no pilot."""
+        return 0
+
+    def build(self, layout: Layout, sample: Floats) -> "FeatureMap":
+        """The map itself."""
+        return self
+
+    def to_content(self) -> Content:
+        """The map as plain values and arrays, without the fields that are at their defaults."""
+        content = {
+            field.name: _saved(getattr(self, field.name))
+            for field in fields(self)
+            if field.name != "function" and getattr(self, field.name) is not field.default
+        }
+        return {**content, "kind": self.kind}
+
+    @staticmethod
+    def from_content(content: Content, function: object = None) -> "FeatureMap":
+        """The inverse of `to_content`. Files hold no code, so a `function` is given again."""
+        for home in () if content["kind"] in _KINDS else _HOMES:
+            import_module(f"dgtd_learners.{home}")
+        kind = _KINDS[content["kind"]]
+        layout = (CompressedLayout if "cells" in content["layout"] else Layout)(**content["layout"])
+        names = content.keys() - {"kind", "layout"}
+        values = {name: _loaded(content[name], function) for name in names}
+        if callable(function) and "function" in kind.__dataclass_fields__:
+            values["function"] = function
+        return kind(layout, **values)
+
+
+def _saved(value: object) -> object:
+    """A field as files hold it. A map may have other maps among its fields."""
+    if isinstance(value, list):
+        return [_saved(item) for item in value]
+    return value.to_content() if isinstance(value, FeatureMap | Layout) else value
+
+
+def _loaded(value: object, function: object) -> object:
+    if isinstance(value, list):
+        return [_loaded(item, function) for item in value]
+    return FeatureMap.from_content(value, function) if isinstance(value, Mapping) else value
 
 
 @dataclass(frozen=True, eq=False)
@@ -251,7 +237,7 @@ class FunctionMap(FeatureMap, kind="function"):
         """The pilot shows how many numbers the function gives."""
         return min(steps, PILOT_STEPS)
 
-    def fit(self, layout: Layout, sample: Floats, pilot: Pilot | None = None) -> FeatureMap:
+    def build(self, layout: Layout, sample: Floats) -> FeatureMap:
         """The map with as many features as the sample's codes have numbers."""
         return replace(self, size=sample.shape[1])
 
@@ -266,11 +252,6 @@ class FunctionMap(FeatureMap, kind="function"):
 @dataclass(frozen=True, eq=False)
 class IdentityMap(FeatureMap, kind="identity"):
     """For data that came as features: a state is its feature vector."""
-
-    @property
-    def n_features(self) -> int:
-        """The number of features, q."""
-        return len(self.layout.low)
 
     def _compute(self, codes: Floats) -> Matrix:
         return codes

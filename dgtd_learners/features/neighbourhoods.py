@@ -38,11 +38,6 @@ class QuadraticMap(NeighbourhoodMap, kind="neighbourhood-products"):
     scales: Floats  # (m,) a flag's is 0
     factors: Integers  # (N, q, 2)
 
-    @property
-    def n_features(self) -> int:
-        """The number of features, q."""
-        return self.factors.shape[1]
-
     def of_agents(self, agents: range) -> Self:
         """The map that gives only these agents' features, at only their cost."""
         factors = self.factors[agents.start : agents.stop]
@@ -71,10 +66,6 @@ class AppliedMap(NeighbourhoodMap, kind="neighbourhood-maps"):
     maps: list[FeatureMap] | None
     function: Callable[[Floats], Observation] | None = None
 
-    def __post_init__(self) -> None:
-        if self.maps and not isinstance(self.maps[0], FeatureMap):  # as read from a file
-            object.__setattr__(self, "maps", [*map(FeatureMap.from_content, self.maps)])
-
     @property
     def n_features(self) -> int:
         """The number of features, q."""
@@ -84,10 +75,6 @@ class AppliedMap(NeighbourhoodMap, kind="neighbourhood-maps"):
         """The map that gives only these agents' features, at only their cost."""
         own = slice(agents.start, agents.stop)
         return replace(self, columns=self.columns[own], maps=self.maps and self.maps[own])
-
-    def to_content(self) -> dict:
-        """The map as plain values and arrays."""
-        return {**super().to_content(), "maps": self.maps and [m.to_content() for m in self.maps]}
 
     def _compute(self, codes: Floats) -> Floats:
         features = np.zeros((len(self.columns), self.size, len(codes)))
@@ -123,17 +110,13 @@ class Neighbourhoods(Features):
                 f"of a neighbourhood's observations; got {type(features).__name__}"
             )
         self.features = features
+        self.function = features if callable(features) and not isinstance(features, type) else None
         paths = paths_within(sparse.csr_array(adjacency), self.hops)
         self.members = [[path[-1] for path in own] for own in paths]
 
     def __repr__(self) -> str:
         features = getattr(self.features, "__name__", self.features)
         return f"Neighbourhoods({self.members}, {features})"
-
-    def user_function(self) -> Callable | None:
-        """The function of a neighbourhood's observations, if the features are one."""
-        is_class = isinstance(self.features, type)
-        return self.features if callable(self.features) and not is_class else None
 
     def view(self, layout: Layout) -> Layout:
         """The whole state, however long: each agent reads a small part."""
@@ -154,12 +137,11 @@ class Neighbourhoods(Features):
         ]
         if self.features is None:
             return _quadratic(layout, sample, [[whole[j] for j in near] for near in self.members])
-        function = self.user_function()
-        parts = whole if function is None else observed
+        parts = whole if self.function is None else observed
         columns = [np.concatenate([parts[j] for j in near]) for near in self.members]
-        if function is not None:
-            size = max(_call(function, sample[:1, own]).shape[1] for own in columns)
-            return AppliedMap(layout, columns, size, None, function)
+        if self.function is not None:
+            size = max(_call(self.function, sample[:1, own]).shape[1] for own in columns)
+            return AppliedMap(layout, columns, size, None, self.function)
         maps = [_fitted(self.features, layout, sample, own) for own in columns]
         size = max(mapping.n_features for mapping in maps)
         checks.fits_in_memory("the agents' critics", len(maps) * size**2, "use fewer features")

@@ -2,8 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Self
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from dgtd_envs import checks
 from dgtd_envs.names import same_name
-from dgtd_learners.aliases import Content, Floats, Matrix, Observation
+from dgtd_learners.aliases import Floats, Matrix, Observation
 from dgtd_learners.features.maps import FeatureMap, FunctionMap
 
 _NUMBER = re.compile(r"[-+]?\d+(?:[.,]\d*)?")
@@ -80,10 +80,6 @@ class RowMap(FeatureMap, kind="log-row"):
     categories: list[list[str] | None]
     inner: FeatureMap
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.inner, FeatureMap):  # as it comes from a file
-            object.__setattr__(self, "inner", FeatureMap.from_content(self.inner))
-
     @property
     def n_features(self) -> int:
         """The number of features, q."""
@@ -141,11 +137,3 @@ class RowMap(FeatureMap, kind="log-row"):
         distinct, which = np.unique(codes, axis=0, return_inverse=True)
         rows = [self.inner.encode(self.row(code)) for code in distinct]
         return checks.finite_array("features(state)", rows)[which.ravel()]
-
-    def with_function(self, function: Callable) -> FeatureMap:
-        """The map with the user's function put back, if it was made from one."""
-        return replace(self, inner=self.inner.with_function(function))
-
-    def to_content(self) -> Content:
-        """The map as plain values and arrays."""
-        return {**super().to_content(), "inner": self.inner.to_content()}

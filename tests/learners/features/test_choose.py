@@ -18,7 +18,7 @@ def test_every_kind_is_fitted_and_restored_through_one_interface(features):
     assert chosen.pilot_steps(50) == 50
     assert chosen.reads_pilot is not callable(features)
     mapping = fit_features(chosen, PLANE, np.array([*map(chosen.encoder(PLANE), STATES)]))
-    restored = FeatureMap.from_content(mapping.to_content(), chosen.user_function())
+    restored = FeatureMap.from_content(mapping.to_content(), chosen.function)
     assert restored(STATES[0]).shape == (mapping.n_features,)
     np.testing.assert_array_equal(restored(STATES[0]), mapping(STATES[0]))
 
@@ -35,3 +35,11 @@ def test_a_function_of_many_integers_becomes_a_table_only_on_request():
     layout = Layout.of(spaces.Discrete(10_001))
     assert choose_for_env(lambda state: [state], layout, 9).kind == "function"
     assert choose_for_env(lambda state: [state], layout, 9, tabulate=True).kind == "table"
+
+
+@pytest.mark.parametrize("features", ["tabular", "rbf", "tiles", "fourier", np.eye(6)[:, :4]])
+def test_a_map_has_as_many_features_as_it_computes(features):
+    layout = Layout.of(spaces.Discrete(6))
+    mapping = fit_features(features, layout)
+    assert mapping(3).shape == (mapping.n_features,)
+    assert mapping.transform(np.empty((0, 1))).shape == (0, mapping.n_features)

@@ -82,6 +82,7 @@ def test_a_convolutional_map_is_the_trained_network_and_needs_no_torch(tmp_path,
     )
     hidden = network.predict(*network.split(mapping.inputs(codes)))
     np.testing.assert_allclose(mapping.transform(codes)[:, -16:], hidden, atol=1e-5)
+    assert mapping.transform(codes[:0]).shape == (0, mapping(screen(0)).size)
 
     result.save(tmp_path / "result.npz")
     monkeypatch.setitem(sys.modules, "torch", None)
