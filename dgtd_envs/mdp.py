@@ -1,7 +1,7 @@
 """Finite multi-agent Markov decision processes, from arrays."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -198,7 +198,7 @@ class FiniteMDP:
         """
         if policies is None:
             policies = [None] * self.n_agents
-        if isinstance(policies, Mapping) or not isinstance(policies, Sequence | np.ndarray):
+        if not isinstance(policies, Sequence | np.ndarray):
             raise TypeError(f"policies must be a list of tables, got {type(policies).__name__}")
         if len(policies) != self.n_agents:
             raise ValueError(f"policies must hold {self.n_agents} tables, got {len(policies)}")

@@ -1,12 +1,9 @@
 """Features that a small network learns from states alone."""
 
 import importlib.util
-import math
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from dgtd_envs import checks
 from dgtd_learners.aliases import Flags, Floats, Integers
@@ -14,54 +11,11 @@ from dgtd_learners.features import fourier
 from dgtd_learners.features.compressed import CompressedLayout
 from dgtd_learners.features.layout import Layout
 from dgtd_learners.features.maps import PILOT_STEPS, FeatureMap, Features, Pilot
+from dgtd_learners.features.network import NetworkMap, random_layers
 
-_CHANNELS = (16, 32)
-_DEPTH = 3
 _MOST_CUMULANTS = 24  # principal components, whose discounted sums the network predicts
 _MOST_PILOT_STEPS = 50_000
 _MOST_PILOT_NUMBERS = 2**23  # 64 MB
-_USUAL_GAMMA, _HIGHEST_GAMMA = 0.99, 0.995  # a pilot holds too few returns of a longer horizon
-_ROWS = 256  # at a time, as a convolution's windows take many times the memory of its images
-
-
-@dataclass(frozen=True, eq=False)
-class NetworkMap(fourier.ScaledMap, kind="learned"):
-    """A constant, the inputs' principal components, and a network's last hidden layer.
-
-    Attributes:
-        basis: (inputs, k) the principal components.
-        pixels: (images, height, width, channels) which inputs the convolutions read, if any.
-        convolutions: [weights (out, in, 3, 3), biases] of each; they have stride 2 and padding 1.
-        layers: [weights (in, out), biases] of each dense layer. The first reads the convolutions'
-            output, and then the inputs that are not pixels. Every layer ends in SiLU.
-    """
-
-    basis: Floats
-    pixels: Integers
-    convolutions: list[list[np.ndarray]]
-    layers: list[list[np.ndarray]]
-
-    def _compute(self, codes: Floats) -> Floats:
-        inputs = self.inputs(codes)
-        hidden = [self._hidden(rows) for rows in np.array_split(inputs, 1 + len(inputs) // _ROWS)]
-        return np.hstack([np.ones((len(codes), 1)), inputs @ self.basis, np.vstack(hidden)])
-
-    def _hidden(self, inputs: Floats) -> Floats:
-        if self.convolutions:
-            images = inputs[:, self.pixels]
-            for weights, biases in self.convolutions:
-                padded = np.pad(images, [(0, 0), (0, 0), (1, 1), (1, 1), (0, 0)])
-                windows = sliding_window_view(padded, (3, 3), axis=(2, 3))[:, :, ::2, ::2]
-                images = _silu(np.tensordot(windows, weights, ((4, 5, 6), (1, 2, 3))) + biases)
-            others = np.delete(inputs, self.pixels.ravel(), axis=1)
-            inputs = np.hstack([images.reshape(len(inputs), math.prod(images.shape[1:])), others])
-        for weights, biases in self.layers:
-            inputs = _silu(inputs @ weights + biases)
-        return inputs
-
-
-def _silu(x: Floats) -> Floats:
-    return x / (1 + np.exp(np.minimum(-x, 700)))
 
 
 @dataclass(frozen=True)
@@ -165,23 +119,17 @@ class LearnedFeatures(Features):
 
         one_hot, width = fourier.one_hot_numbers(layout)
         mean, scale, _ = fourier.scaling(sample, by_range=isinstance(layout, CompressedLayout))
-        inputs = fourier.inputs_of(pilot.states, layout, mean, scale, one_hot)
-        following = fourier.inputs_of(pilot.next_states, layout, mean, scale, one_hot)
         basis = np.eye(width)
         if isinstance(layout, CompressedLayout) or width > _MOST_CUMULANTS:
-            some = fourier.thinned(inputs)
-            basis, deviations = fourier.principal_components(some, _MOST_CUMULANTS)
+            inputs = fourier.inputs_of(fourier.thinned(pilot.states), layout, mean, scale, one_hot)
+            basis, deviations = fourier.principal_components(inputs, _MOST_CUMULANTS)
             basis /= deviations
-        components = following @ basis
-        cumulants = np.c_[np.ones(len(inputs)), components, np.abs(components)]
-        gamma = _USUAL_GAMMA if pilot.gamma is None else min(pilot.gamma, _HIGHEST_GAMMA)
         pixels, rng = _pixels(layout, one_hot), np.random.default_rng(self.seed)
-        network = _untrained(pixels, width, int(self.width), rng)
-        steps = pilot._replace(states=inputs, next_states=following, gamma=gamma)
+        layers = random_layers(pixels, width, int(self.width), rng)
+        untrained = NetworkMap(layout, mean, scale, one_hot, basis, pixels, *layers)
         # More updates would memorise a short pilot.
-        updates = int(self.updates or np.clip(len(inputs) // 8, 400, 4000))
-        convolutions, layers = train(*network, pixels, steps, cumulants, updates, rng)
-        return NetworkMap(layout, mean, scale, one_hot, basis, pixels, convolutions, layers)
+        updates = int(self.updates or np.clip(len(pilot.states) // 8, 400, 4000))
+        return train(untrained, pilot, updates, rng)
 
 
 def _pixels(layout: Layout, one_hot: Flags) -> Integers:
@@ -191,20 +139,3 @@ def _pixels(layout: Layout, one_hot: Flags) -> Integers:
         return np.zeros((0, 0, 0, 0), np.int64)
     shape = max(images, key=np.size).shape
     return (np.cumsum(~one_hot) - 1)[np.array([image for image in images if image.shape == shape])]
-
-
-def _untrained(
-    pixels: Integers, n_inputs: int, width: int, rng: np.random.Generator
-) -> tuple[list[list[np.ndarray]], list[list[np.ndarray]]]:
-    """Convolutions and dense layers with random weights."""
-
-    def layer(shape: tuple[int, ...], outputs: int) -> list[np.ndarray]:
-        bound = np.sqrt(outputs / np.prod(shape))
-        return [rng.normal(0, bound, shape), rng.uniform(-bound, bound, outputs)]
-
-    convolutions = []
-    if pixels.size:
-        count, height, breadth, channels = pixels.shape
-        convolutions = [layer((b, a, 3, 3), b) for a, b in pairwise([channels, *_CHANNELS])]
-        n_inputs += count * -(-height // 4) * -(-breadth // 4) * _CHANNELS[-1] - pixels.size
-    return convolutions, [layer(pair, width) for pair in pairwise([n_inputs] + [width] * _DEPTH)]

@@ -22,7 +22,7 @@ PILOT_STEPS = 2048  # enough to estimate each number's mean and spread to a few 
 _KINDS: dict[str, type["FeatureMap"]] = {}
 # The modules that define further kinds. A process that only reads a file has not imported them.
 _HOMES = (
-    *(f"features.{name}" for name in ("discrete", "continuous", "learned", "neighbourhoods")),
+    *(f"features.{name}" for name in ("discrete", "continuous", "network", "neighbourhoods")),
     *("features.fourier", "features.quadratic", "policies.linear", "logs.rows"),
 )
 
@@ -217,14 +217,10 @@ class FunctionMap(FeatureMap, kind="function"):
 
     def encode(self, state: Observation) -> Floats:
         """The function's result."""
-        if self.function is None:
-            raise ValueError(
-                "the features were a function, and files hold no code; pass it again with "
-                "Evaluation.load(path, features=...), or use `weights @ phi`"
-            )
+        function = still_given(self.function)
         if self.layout.agents is not None:
             state = self.layout.encode(state)[: -len(self.layout.agents)]
-        code = np.array(checks.float_array("features(state)", self.function(state))).ravel()
+        code = np.array(checks.float_array("features(state)", function(state))).ravel()
         if self.size not in (0, len(code)):
             raise ValueError(f"features(state) gave {self.size} numbers, and then {len(code)}")
         return code
@@ -255,6 +251,16 @@ class IdentityMap(FeatureMap, kind="identity"):
 
     def _compute(self, codes: Floats) -> Matrix:
         return codes
+
+
+def still_given(function: Callable | None) -> Callable:
+    """The user's function of a map, which has none if it was loaded without it."""
+    if function is None:
+        raise ValueError(
+            "the features were a function, and files hold no code; pass it again with "
+            "Evaluation.load(path, features=...), or use `weights @ phi`"
+        )
+    return function
 
 
 def dense(rows: Matrix) -> Floats:

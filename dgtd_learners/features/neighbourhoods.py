@@ -13,7 +13,7 @@ from dgtd_envs import checks
 from dgtd_learners.aliases import Floats, Integers, Observation
 from dgtd_learners.features.choose import FeaturesLike, fit_features
 from dgtd_learners.features.layout import Layout
-from dgtd_learners.features.maps import FeatureMap, Features, dense
+from dgtd_learners.features.maps import FeatureMap, Features, dense, still_given
 from dgtd_learners.networks.nearby import paths_within
 
 _MOST_FEATURES = 160
@@ -149,12 +149,7 @@ class Neighbourhoods(Features):
 
 
 def _call(function: Callable | None, seen: Floats) -> Floats:
-    if function is None:
-        raise ValueError(
-            "the features were a function, and files hold no code; pass it again with "
-            "Evaluation.load(path, features=...)"
-        )
-    rows = checks.finite_array("features(observations)", [function(row) for row in seen])
+    rows = checks.finite_array("features(observations)", [*map(still_given(function), seen)])
     return rows.reshape(len(seen), -1)
 
 
@@ -172,19 +167,15 @@ def _quadratic(
     inputs = [_inputs(layout, column, values) for column, values in enumerate(sample.T)]
     firsts = 2 + np.cumsum([0, *map(len, inputs)])
     # Agents often observe the same number, which one input then stands for.
-    seen: dict[object, int] = {}
-    original = [
-        seen.setdefault(values.tobytes() if np.ptp(values) else column, column)
-        for column, values in enumerate(sample.T)
-    ]
+    keys = [values.tobytes() if np.ptp(values) else k for k, values in enumerate(sample.T)]
     table = [row for rows in inputs for row in rows]
     sources = [-1, -1, *(column for column, _, scale in table)]
     is_flag = [False, False, *(scale == 0 for _, _, scale in table)]
     each = []
     for parts in neighbourhoods:
-        distinct: dict[int, int] = {}
+        distinct: dict[object, int] = {}
         for column in np.concatenate(parts).tolist():
-            distinct.setdefault(original[column], column)
+            distinct.setdefault(keys[column], column)
         near = [k for c in distinct.values() for k in range(firsts[c], firsts[c + 1])]
         near, own = near[: _MOST_FEATURES - 1], set(parts[0].tolist())
         pairs = list(combinations_with_replacement(near, 2))

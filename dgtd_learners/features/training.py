@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -12,13 +13,13 @@ from torch.nn.functional import conv2d, silu
 from dgtd_learners.aliases import Floats, Integers
 from dgtd_learners.console import progress_bar
 from dgtd_learners.features.maps import Pilot
-
-Layers = list[list[np.ndarray]]
+from dgtd_learners.features.network import Layers, NetworkMap
 
 _BATCH = 128
 _LEARNING_RATE = 3e-3
 _ROUNDS = 20  # how often the targets are renewed
 _LAMBDA = 0.9
+_USUAL_GAMMA, _HIGHEST_GAMMA = 0.99, 0.995  # a pilot holds too few returns of a longer horizon
 _ROWS = 1024
 
 
@@ -80,30 +81,26 @@ def lambda_returns(cumulants: Floats, bootstraps: Floats, pilot: Pilot, lam: flo
     return spsolve_triangular(system, targets, lower=False)
 
 
-def train(
-    convolutions: Layers,
-    layers: Layers,
-    pixels: Integers,
-    pilot: Pilot,
-    cumulants: Floats,
-    updates: int,
-    rng: np.random.Generator,
-) -> tuple[Layers, Layers]:
-    """The layers, trained to predict the discounted sums of (T, k) `cumulants`."""
-    assert pilot.gamma is not None
+def train(mapping: NetworkMap, pilot: Pilot, updates: int, rng: np.random.Generator) -> NetworkMap:
+    """The map, trained to predict discounted sums of the coming states' principal components."""
+    gamma = _USUAL_GAMMA if pilot.gamma is None else min(pilot.gamma, _HIGHEST_GAMMA)
+    pilot, successors = pilot._replace(gamma=gamma), mapping.inputs(pilot.next_states)
+    components = successors @ mapping.basis
+    cumulants = np.c_[np.ones(len(components)), components, np.abs(components)]
     # The first targets are plain returns, with the average to bootstrap from.
-    average = cumulants.mean(axis=0) / (1 - pilot.gamma * (1 - pilot.terminated.mean()))
+    average = cumulants.mean(axis=0) / (1 - gamma * (1 - pilot.terminated.mean()))
     returns = lambda_returns(cumulants, average, pilot, 1.0)
     centre, spread = returns.mean(axis=0), returns.std(axis=0) + 1e-3
-    head = [np.zeros((len(layers[-1][1]), len(centre))), np.zeros(len(centre))]
+    head = [np.zeros((len(mapping.layers[-1][1]), len(centre))), np.zeros(len(centre))]
     with (
         _one_thread(),
         torch.inference_mode(False),
         torch.enable_grad(),
         progress_bar("Learning features", updates, pilot.progress) as show,
     ):
-        network = SuccessorNetwork(convolutions, [*layers, head], pixels)
-        (images, others), following = network.split(pilot.states), network.split(pilot.next_states)
+        network = SuccessorNetwork(mapping.convolutions, [*mapping.layers, head], mapping.pixels)
+        images, others = network.split(mapping.inputs(pilot.states))
+        following = network.split(successors)
         parameters = [tensor for layer in network.convolutions + network.layers for tensor in layer]
         adam = torch.optim.Adam(parameters, foreach=True)
         for batch in np.array_split(range(updates), min(_ROUNDS, updates)):
@@ -118,7 +115,8 @@ def train(
                 (network(images[rows], others[rows]) - targets[rows]).square().mean().backward()
                 adam.step()
                 show(update + 1)
-    return _arrays(network.convolutions), _arrays(network.layers[:-1])
+    convolutions, layers = _arrays(network.convolutions), _arrays(network.layers[:-1])
+    return replace(mapping, convolutions=convolutions, layers=layers)
 
 
 def _arrays(layers: list[list[torch.Tensor]]) -> Layers:

@@ -44,8 +44,7 @@ class MeanDynamics:
         theta = np.linalg.lstsq(C, (b - B @ weights).T)[0].T
         mu = np.linalg.lstsq(laplacian, theta @ B, rcond=1e-12)[0]
         self.stationary_point = np.ravel([theta, np.zeros((n, q)), mu, np.tile(weights, (n, 1))])
-        self.stationary_directions = np.zeros((4 * n * q, q))
-        self.stationary_directions[2 * n * q : 3 * n * q] = np.tile(np.eye(q), (n, 1))
+        self.stationary_directions = np.kron([[0], [0], [1], [0]], np.tile(np.eye(q), (n, 1)))
 
     def split(self, x: ArrayLike) -> dict[str, Floats]:
         """Take stacked vectors apart.
