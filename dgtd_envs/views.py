@@ -1,7 +1,7 @@
 """Gymnasium views of a ParallelEnv: the whole team, or one seat."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import gymnasium
@@ -13,8 +13,6 @@ from dgtd_envs.env import FiniteMDPEnv
 from dgtd_envs.networked import NetworkedEnv
 
 Member: TypeAlias = Any  # of a space, which decides its type at run time
-# (agent, observation, info, generator) -> action
-Others: TypeAlias = Callable[[Any, Member, dict, np.random.Generator], Member]
 
 # An agent that never joins must end in an error, and not in an endless `reset`.
 _MOST_EPISODES_WITHOUT_THE_SEAT = 1000
@@ -214,10 +212,11 @@ class SeatView(_View):
         env: The ParallelEnv.
         agent: The seat: a name, or an index into `possible_agents`. If it joins late, `reset`
             plays on until it has.
-        others: Chooses the other agents' actions. The env's fixed policies by default.
+        others: What the other agents follow, for a subclass that overrides `_other_actions`.
+            By default they keep the env's fixed policies.
     """
 
-    def __init__(self, env: ParallelEnv, agent: Member, others: Others | None = None) -> None:
+    def __init__(self, env: ParallelEnv, agent: Member, others: object = None) -> None:
         super().__init__(env)
         agents = list(env.possible_agents)
         if agent not in agents and agent not in range(len(agents)):
@@ -231,7 +230,7 @@ class SeatView(_View):
         self.observation_space = env.observation_space(self.agent)
         self.action_space = env.action_space(self.agent)
         self.others_keep_fixed_policies = others is None
-        self._others = others
+        self._others = others  # checkpoints' digests read it
         self._index = {name: index for index, name in enumerate(agents)}
         self._observations: dict = {}
         self._infos: dict = {}
@@ -243,8 +242,6 @@ class SeatView(_View):
         """The actions of the other agents that are present."""
         core: Any = self.parallel_env.unwrapped
         rng, others = self.np_random, [a for a in self.parallel_env.agents if a != self.agent]
-        if self._others is not None:
-            return {a: self._others(a, observations[a], infos.get(a, {}), rng) for a in others}
         if isinstance(core, NetworkedEnv):
             actions = core.fixed_actions(rng)
             return {agent: actions[self._index[agent]] for agent in others}

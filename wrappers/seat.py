@@ -40,7 +40,7 @@ class SeatEnv(views.SeatView):
     """
 
     def __init__(self, env: ParallelEnv, agent: AgentID, policy: PolicyLike = None) -> None:
-        super().__init__(env, agent, None if policy is None else lambda *_: None)
+        super().__init__(env, agent, policy)
         self._actor = None
         if policy is None:
             return
