@@ -10,6 +10,7 @@ from dgtd_learners.aliases import Flags, Floats, Integers, Matrix
 from dgtd_learners.features.choose import FeaturesLike, choose, fit_features
 from dgtd_learners.features.fourier import DefaultFourier, RandomFourier
 from dgtd_learners.features.maps import FeatureMap, FunctionMap, Pilot
+from dgtd_learners.logs.censoring import RiskSet
 from dgtd_learners.logs.rows import RowMap, values_of
 from dgtd_learners.logs.summary import LogSummary, categories_of, layout_of, summarise
 from dgtd_learners.transitions import Transitions
@@ -42,6 +43,8 @@ class Log:
         target_actions: (R, m) likewise, what another policy would have done; or None.
         uncorrected: The log with no correction for cut episodes or for rewards on arrival, from
             which a checkpoint of an earlier version goes on; or None if that is this log.
+        risk_set: The steps before any was left out to correct for cut episodes, from which `join`
+            makes that correction for all sites at once; or None if no step terminates.
 
     Example:
         >>> import pandas as pd
@@ -70,6 +73,7 @@ class Log:
     actions: Floats | None = None
     target_actions: Floats | None = None
     uncorrected: "Log | None" = None
+    risk_set: RiskSet | None = None
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -1,6 +1,5 @@
 """Logs in long format, which have a row for each agent and time."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -8,31 +7,34 @@ import numpy as np
 from dgtd_envs.tables.columns import Column
 from dgtd_envs.tables.table import Table
 from dgtd_learners.aliases import Floats, Integers
-from dgtd_learners.logs.links import Values
-from dgtd_learners.logs.order import Order
+from dgtd_learners.logs.order import Order, order_rows
+from dgtd_learners.logs.roles import Roles
+from dgtd_learners.logs.values import Values, read_categories
 
 # In long format nearly all rows share their time; the clocks' going back repeats a few.
 _MOST_SHARED_TIMES = 0.75
 
 
 def align(
-    table: Table, values: Values, agents: Floats, order_of: Callable[[Table, Values], Order]
-) -> tuple[Table, Order, Integers]:
+    table: Table, columns: Roles, values: Values, use_time: bool
+) -> tuple[Table, Order, Integers, list[str]]:
     """Match the agents' rows by episode and time, or by their order where there is no time.
 
     Returns:
-        The rows of the agent that has the most, their order, and the (R, N) rows of `table` that
-        go with them, with -1 where an agent has none.
+        The rows of the agent that has the most; their order; the (R, N) rows of `table` that go
+        with them, with -1 where an agent has none; and the agents' names.
     """
-    own = [np.flatnonzero(agents == agent) for agent in np.unique(agents[~np.isnan(agents)])]
-    parts = [
-        replace(table, arrays=[array.take(rows) for array in table.arrays], lines=table.lines[rows])
-        for rows in own
-    ]
-    orders = [
-        order_of(part, Values(*(array[rows] for array in values)))
-        for part, rows in zip(parts, own, strict=True)
-    ]
+    (column,) = columns["agent"]
+    agents, known = read_categories(table, column)
+    if not known:
+        raise ValueError(f"agent: column {column.name!r} names no agent")
+    own = [np.flatnonzero(agents == agent) for agent in range(len(known))]
+    names = [table.cell(rows[0], column).strip() for rows in own]
+    parts, orders = [], []
+    for rows in own:
+        part = replace(table, arrays=[x.take(rows) for x in table.arrays], lines=table.lines[rows])
+        parts.append(part)
+        orders.append(order_rows(part, columns, values.take(rows), use_time))
     own = [rows[order.rows] for rows, order in zip(own, orders, strict=True)]
     keys = [_keys(values.episodes[rows], order) for rows, order in zip(own, orders, strict=True)]
     distinct, which = np.unique(np.concatenate(keys), axis=0, return_inverse=True)
@@ -47,9 +49,9 @@ def align(
         )
     lead = int(np.argmax(list(map(len, own))))
     matched = matched[places[lead]]
-    unused = ~np.isin(np.arange(len(agents)), matched) & (agents != agents[own[lead][0]])
+    unused = ~np.isin(np.arange(len(agents)), matched) & (agents != lead)
     table.note("skipped {} with no agent, with no match in time, or repeating another", unused)
-    return parts[lead], orders[lead], matched
+    return parts[lead], orders[lead], matched, names
 
 
 def _keys(episodes: Floats, order: Order) -> Floats:
@@ -69,7 +71,20 @@ def spread(cells: Floats, matched: Integers) -> Floats:
     return wide if (low < high).any() else low[:, None]
 
 
-def team_flags(table: Table, name: str, flags: Floats, matched: Integers) -> Floats:
+def widen(table: Table, values: Values, matched: Integers) -> tuple[Values, list[int]]:
+    """The values with a row for each time, and how many columns each state column has become."""
+    states = [spread(cells, matched) for cells in values.states.T]
+    wide = Values(
+        states=np.hstack(states),
+        rewards=np.r_[values.rewards[:, 0], np.nan][matched],
+        ends=_team_flags(table, "terminated", values.ends, matched),
+        cuts=_team_flags(table, "truncated", values.cuts, matched),
+        episodes=spread(values.episodes, matched)[:, 0],
+    )
+    return wide, [cells.shape[1] for cells in states]
+
+
+def _team_flags(table: Table, name: str, flags: Floats, matched: Integers) -> Floats:
     """A flag on which the agents must agree, as the team has one episode."""
     wide = spread(flags, matched)
     if wide.shape[1] > 1:

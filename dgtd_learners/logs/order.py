@@ -11,6 +11,8 @@ from dgtd_envs.tables.columns import DATE_NAMES, Column, called, time_columns
 from dgtd_envs.tables.dates import zone_doubt
 from dgtd_envs.tables.table import Table
 from dgtd_learners.aliases import Flags, Floats, Integers
+from dgtd_learners.logs.roles import Roles
+from dgtd_learners.logs.values import Values
 
 _COUNTERS = ("step", "timestep", "t", "tick")
 # A row follows the one before if the time between them is this near to the usual time.
@@ -32,7 +34,21 @@ class Order(NamedTuple):
     times: Floats | None
 
 
-def find_time(table: Table, taken: list[Column]) -> list[Column]:
+def order_rows(table: Table, columns: Roles, values: Values, use_time: bool) -> Order:
+    """The rows by the time that was named or is found, or else as they stand."""
+    named = columns["time"]
+    if len(named) == 1 and named[0].kind == "date" and time_columns(table.columns)[:1] == named:
+        named = time_columns(table.columns)  # with the clock that stands beside the date
+    taken = [column for own in columns.values() for column in own]
+    time = named or (_find_time(table, taken) if use_time else [])
+    episodes, cells = values.episodes, np.column_stack(values)
+    order = _in_time_order(table, time, episodes, cells, bool(named)) if time else None
+    if use_time and not named and all(len(set(column.sample)) == 1 for column in time):
+        _check_unused_times(table, taken, episodes)
+    return order or _in_file_order(table, episodes, next(iter(columns["episode"]), None))
+
+
+def _find_time(table: Table, taken: list[Column]) -> list[Column]:
     """The columns that seem to tell the time, where none was named."""
     free = [column for column in table.columns if column not in taken]
     # A state may hold the date or its parts, but a code such as 1.2.10 only looks like one.
@@ -105,7 +121,7 @@ def _times(table: Table, columns: list[Column], placed: Flags) -> Floats:
     return table.times(columns, placed)
 
 
-def check_unused_times(table: Table, taken: list[Column], episodes: Floats) -> None:
+def _check_unused_times(table: Table, taken: list[Column], episodes: Floats) -> None:
     """Speak of a column that looks like time, where nothing else has ordered the rows."""
     for column in table.columns:
         if column in taken and not called([column], *DATE_NAMES, *_COUNTERS):
@@ -136,7 +152,7 @@ def check_unused_times(table: Table, taken: list[Column], episodes: Floats) -> N
             return
 
 
-def in_file_order(table: Table, episodes: Floats, column: Column | None) -> Order:
+def _in_file_order(table: Table, episodes: Floats, column: Column | None) -> Order:
     """The rows as they stand. One with no episode stays in the episode above."""
     rows = np.arange(len(episodes))
     filled = np.nan_to_num(episodes[np.maximum.accumulate(rows * ~np.isnan(episodes))], nan=-1)
@@ -155,7 +171,7 @@ def in_file_order(table: Table, episodes: Floats, column: Column | None) -> Orde
     return Order(rows, ~opens, opens, None)
 
 
-def in_time_order(
+def _in_time_order(
     table: Table, columns: list[Column], episodes: Floats, values: Floats, named: bool
 ) -> Order | None:
     """The rows sorted, or None if these columns were not `named` and do not tell the order."""
