@@ -22,7 +22,7 @@ class RiskSet(NamedTuple):
 
     def take(self, kept: Flags) -> "RiskSet":
         """Some of the rows."""
-        return self._make(None if array is None else array[kept] for array in self)
+        return RiskSet._make(None if array is None else array[kept] for array in self)
 
     def steps(self, kept: Flags) -> dict[str, Any]:
         """The fields of a `Log` whose steps are these rows."""

@@ -91,7 +91,7 @@ def _with_actions(
         if wanted and known is None:
             both.append(spread(table.numbers(wanted), rows))
         elif wanted and known is not None:  # The two columns share one list of categories.
-            cells, known = read_categories(table, wanted, known)
+            cells, known = read_categories(table, wanted, known=known)
             both.append(spread(cells, rows))
         both = [
             np.roll(x, -1, 0) if resets.any() and np.isnan(x[resets]).all() else x for x in both

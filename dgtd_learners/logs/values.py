@@ -34,7 +34,7 @@ class Values(NamedTuple):
 
     def take(self, rows: Integers) -> "Values":
         """The values of these rows."""
-        return self._make(array[rows] for array in self)
+        return Values._make(array[rows] for array in self)
 
 
 def read_values(table: Table, columns: Roles) -> tuple[Values, list[list[str] | None]]:
@@ -67,7 +67,7 @@ def read_values(table: Table, columns: Roles) -> tuple[Values, list[list[str] | 
 
 
 def read_categories(
-    table: Table, column: Column, known: Sequence[str] = ()
+    table: Table, column: Column, *, known: Sequence[str] = ()
 ) -> tuple[Floats, list[str]]:
     """Each row's place among the categories, or NaN. New ones follow those `known`, in order."""
     cells, which = table.texts(column)

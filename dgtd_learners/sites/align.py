@@ -3,11 +3,13 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
+from typing import cast
 
 import numpy as np
 
-from dgtd_learners.aliases import Flags
+from dgtd_learners.aliases import Flags, Floats
 from dgtd_learners.fingerprint import fingerprint
+from dgtd_learners.logs.censoring import RiskSet
 from dgtd_learners.logs.log import Log
 from dgtd_learners.networks.communicator import Communicator
 
@@ -19,6 +21,8 @@ def align(log: Log, comm: Communicator, names: Sequence[str]) -> tuple[Log, bool
         This site's part of logs that are equally long, whether they hold one trajectory, and
         warnings of the steps that were left out.
     """
+    if len(set(comm.allgather(log.target_actions is None))) > 1:
+        raise ValueError("some of the sites' logs were read with target_action, and others without")
     gathered = comm.allgather([len(log), _interval(log), log.times is not None])
     lengths, intervals, timed = zip(*gathered, strict=True)
     known = {name: gap for name, gap in zip(names, intervals, strict=True) if gap}
@@ -30,11 +34,10 @@ def align(log: Log, comm: Communicator, names: Sequence[str]) -> tuple[Log, bool
         )
     log = log if all(timed) else replace(log, times=None)
     sizes = ", ".join(f"{name} {length:,}" for name, length in zip(names, lengths, strict=True))
-    differing: list[str] = []
     for candidate in _candidates(log, comm):
-        digests = comm.allgather(_digest(candidate))
-        differing = [name for name, own in zip(names, digests, strict=True) if own != digests[0]]
+        differing = _differing(_trajectory(candidate), comm, names)
         if not differing:
+            _require_same_actions(candidate, comm, names)
             note = (
                 f"Only the {len(candidate):,} steps that all logs have are used (of {sizes}). "
                 "Check the time zones: a time with no zone counts as UTC."
@@ -45,7 +48,7 @@ def align(log: Log, comm: Communicator, names: Sequence[str]) -> tuple[Log, bool
         f"counts as its own trajectory of one system, for its first {min(lengths):,} steps (of "
         f"{sizes}). If they should be one trajectory, check the state and time columns."
     )
-    return _with_steps(log, np.arange(len(log)) < min(lengths)), False, [note]
+    return replace(log, **_uncensored(log).steps(np.arange(len(log)) < min(lengths))), False, [note]
 
 
 def _interval(log: Log) -> float | None:
@@ -61,42 +64,73 @@ def _candidates(log: Log, comm: Communicator) -> Iterator[Log]:
     yield log
     if log.times is None:
         return
-    is_start = np.isin(log.rows, [] if log.starts is None else log.starts)
-    times, start_times = zip(*comm.allgather([log.times, log.times[is_start]]), strict=True)
-    common, starts = reduce(np.intersect1d, times), reduce(np.intersect1d, start_times)
-    repeated = any(len(np.unique(own)) < len(own) for own in times)  # as when episodes count anew
-    if repeated or not len(common) or (any(map(len, start_times)) and not len(starts)):
+    at_risk = log.risk_set or _uncensored(log)
+    times, is_step = cast(Floats, at_risk.times), ~at_risk.censored
+    # Times repeat where each episode counts anew, and then they match no rows.
+    if any(comm.allgather(len(np.unique(times[is_step])) < len(times[is_step]))):
         return
-    first_rows = None if log.starts is None else log.rows[np.isin(log.times, starts)]
-    log = _with_steps(log, np.isin(log.times, common))
+
+    def everywhere(rows: Flags) -> Flags:
+        """Those of the rows whose time is among every site's."""
+        return rows & np.isin(times, reduce(np.intersect1d, comm.allgather(times[rows])))
+
+    is_start = np.isin(at_risk.rows, [] if log.starts is None else log.starts)
+    starts = at_risk.rows[everywhere(is_start)]
+    if any(comm.allgather(bool(is_start.any()))) and not len(starts):
+        return
+    # Each site has thinned its terminal steps in its own way, so few would be left at all of them.
+    # They are thinned afresh, once, for the steps that any site has lost.
+    kept = everywhere(np.ones_like(is_step))
+    common = at_risk._replace(censored=~everywhere(is_step)).take(kept)
+    kept[kept] = common.thinned(log.states)
+    kept = is_step & np.isin(times, comm.allgather(times[kept])[0])
+    if not kept.any():
+        return
+    log = replace(log, **at_risk.steps(kept))
     yield log
-    used = np.union1d(log.rows, log.rows[~log.terminated] + 1)
+    used = np.unique(np.r_[log.rows, log.rows[~log.terminated] + 1, starts])
     yield replace(
         log.with_states(used),
         rows=np.searchsorted(used, log.rows),
-        starts=None if first_rows is None else np.searchsorted(used, first_rows),
+        starts=None if log.starts is None else np.searchsorted(used, starts),
     )
 
 
-def _with_steps(log: Log, kept: Flags) -> Log:
-    before_gap = ~np.r_[kept[1:], False] & ~log.terminated
-    return replace(
-        log,
-        rows=log.rows[kept],
-        rewards=log.rewards[kept],
-        terminated=log.terminated[kept],
-        truncated=(log.truncated | before_gap)[kept],
-        times=None if log.times is None else log.times[kept],
-    )
+def _uncensored(log: Log) -> RiskSet:
+    """The log's steps, as a risk set that needs no correction."""
+    ages = np.zeros_like(log.rows)
+    return RiskSet(log.rows, log.rewards, log.terminated, log.times, ages, np.zeros(len(log), bool))
 
 
-def _digest(log: Log) -> str:
-    """Of the trajectory, whichever further categories the log knows."""
-    columns: list[object] = []
-    for values, categories in zip(log.states.T, log.categories, strict=True):
-        if categories is None:
-            columns.append(values + 0.0)  # -0.0 is 0.0
-        else:
-            used, places = np.unique(values, return_inverse=True)
-            columns += [[categories[int(place)] for place in used], places]
-    return fingerprint([columns, log.rows, log.terminated, log.truncated, log.times, log.starts])
+def _differing(content: object, comm: Communicator, names: Sequence[str]) -> list[str]:
+    """The sites whose `content` is not that of the first."""
+    digests = comm.allgather(fingerprint(content))
+    return [name for name, own in zip(names, digests, strict=True) if own != digests[0]]
+
+
+def _trajectory(log: Log) -> list[object]:
+    columns = list(map(_comparable, log.states.T, log.categories))
+    return [columns, log.rows, log.terminated, log.truncated, log.times, log.starts]
+
+
+def _comparable(codes: Floats, categories: list[str] | None) -> object:
+    """A column, whichever further categories the log knows, and in whichever order."""
+    if categories is None:
+        return np.where(np.isnan(codes), np.nan, codes + 0.0)  # NaN and 0 may bear a sign.
+    used, places = np.unique(np.nan_to_num(codes, nan=-1).astype(int), return_inverse=True)
+    words, ranks = np.unique(np.array([*categories, ""], object)[used], return_inverse=True)
+    return [words.tolist(), ranks[places]]
+
+
+def _require_same_actions(log: Log, comm: Communicator, names: Sequence[str]) -> None:
+    """On one trajectory, a site's own actions alone would hide a cause of what came next."""
+    if log.actions is None or log.target_actions is None:
+        return
+    codes = np.c_[log.actions, log.target_actions][log.rows]
+    columns = list(map(_comparable, codes.T, log.action_categories * 2))
+    if differing := _differing(columns, comm, names):
+        raise ValueError(
+            f"the logs hold one trajectory, but the actions or target actions at "
+            f"{', '.join(differing)} are not those at {names[0]}; each log needs the columns of "
+            "all the team's actions"
+        )

@@ -87,7 +87,10 @@ def join(
         raise ValueError(f"{key} does not belong to the public_key that {team} lists for {name}")
     log = log if isinstance(log, Log) else read_log(log, **listed.reading[rank])
     if len(log.agents) != 1:
-        raise ValueError(f"reward must name one column at each site, got {log.agents}")
+        raise ValueError(
+            f"a site is one agent, but its log has the rewards of {log.agents}; reward must name "
+            "one column, and a log in long format must hold one agent's rows"
+        )
 
     def show(news: str) -> None:
         if progress:

@@ -74,7 +74,8 @@ def take_part(
 
 def _seal(log: Log, secret_key: bytes) -> str:
     """A commitment to all of the log but its file's name, which tells the others nothing of it."""
-    content = [getattr(log, field.name) for field in fields(log) if field.name != "name"]
+    sealed = replace(log, name="", uncorrected=None)
+    content = [getattr(sealed, field.name) for field in fields(log)]
     return hmac.digest(secret_key, b"dgtd log" + fingerprint(content).encode(), "sha256").hex()
 
 
@@ -91,36 +92,15 @@ def _evaluate(
 ) -> Evaluation:
     data: Log | Transitions = log
     features: FeaturesLike = team.features
-    if len(set(comm.allgather(log.target_actions is None))) > 1:
-        raise ValueError("some of the sites' logs were read with target_action, and others without")
-    if log.target_actions is None:
+    if log.target_actions is None:  # LSTDQ sends no weights, so each site may fit its own features.
         summary = merge_summaries(comm.allgather(log.summary()))
         mapping = log.features(team.features, summary=summary)
         data, features = (log, mapping) if shared else (_own_trajectory(log, mapping), None)
-    elif shared:  # LSTDQ sends no weights, so each site may fit its own features.
-        _require_same_actions(log, comm, team.names)
     graph = replace(team.network, transport=comm)
     result = evaluate(data, features=features, graph=graph, progress=False, **team.run)
     for note in notes:
         warnings.warn(note, EvaluationWarning, stacklevel=4)
     return replace(result, env=log.name, agents=team.names, warnings=notes + result.warnings)
-
-
-def _require_same_actions(log: Log, comm: SiteCommunicator, names: list[str]) -> None:
-    """On one trajectory, a site's own actions alone would hide a cause of what came next."""
-    columns = []
-    for codes in (log.actions, log.target_actions):
-        assert codes is not None
-        for cells, known in zip(codes[log.rows].T, log.action_categories, strict=True):
-            words = (known[int(x)] if known and x >= 0 else repr(x + 0.0) for x in cells.tolist())
-            columns.append("\n".join(words))
-    digests = comm.allgather(fingerprint(columns))
-    if differing := [name for name, own in zip(names, digests, strict=True) if own != digests[0]]:
-        raise ValueError(
-            f"the logs hold one trajectory, but the actions or target actions at "
-            f"{', '.join(differing)} are not those at {names[0]}; each log needs the columns of "
-            "all the team's actions"
-        )
 
 
 def _own_trajectory(log: Log, features: FeatureMap) -> Transitions:

@@ -1,6 +1,7 @@
 """The team's file: who takes part, over which links, and with which settings."""
 
 import difflib
+import inspect
 import ipaddress
 import json
 import re
@@ -19,17 +20,15 @@ from dgtd_envs import checks
 from dgtd_learners.aliases import Content, FilePath
 from dgtd_learners.features.choose import NAMED
 from dgtd_learners.fingerprint import fingerprint
+from dgtd_learners.logs.read import read_log
 from dgtd_learners.networks.network import Network, resolve
 from dgtd_learners.networks.sockets import Site
 from dgtd_learners.sites.keys import is_key
 
 _RUN = {"gamma": None, "lam": 0.0, "method": "auto-dgtd", "steps": None, "rtol": None}
 _SHARED_READING = ("state", "action", "target_action", "categorical")
-_OWN_READING = (
-    *("reward", "episode", "terminated", "time", "dayfirst", "decimal", "encoding"),
-    *("truncated", "agent", "reward_on", "na_values"),
-)
-_READING = _SHARED_READING + _OWN_READING
+_READING = list(inspect.signature(read_log).parameters)[1:]
+_OWN_READING = [key for key in _READING if key not in _SHARED_READING]
 _ADDRESS = re.compile(r"(?:tcp://)?(?:\[([0-9a-fA-F:.]+)\]|([\w.-]+)):(\d{1,5})", re.ASCII)
 
 
