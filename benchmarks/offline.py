@@ -12,7 +12,7 @@ from report import percent, spread, table
 
 from dgtd_learners import evaluate, read_log
 
-FQE_TASKS, FQE_SEEDS = ("CartPole", "Pendulum"), range(1)
+FQE_TASKS, FQE_SEEDS = ("CartPole", "Pendulum"), range(10)
 
 
 def lstdq(task, seed, covers):
@@ -68,9 +68,8 @@ def beside_fqe():
         errors = ours.error, abs(theirs.value / task.truth()[0] - 1)
         yield (
             name,
-            *(", ".join(map(percent, each)) for each in errors),
-            spread(runs(name).seconds, " s"),
-            f"{theirs.seconds.median():.0f} s",
+            *(spread(100 * each, "%") for each in errors),
+            *(spread(each.seconds, " s") for each in (ours, theirs)),
         )
 
 
@@ -78,5 +77,5 @@ if __name__ == "__main__":
     header = ["task", "γ", "truth", "relative RMSE", "half-width", "held", "warned"]
     header += ["silent misses", "covering, refused", "not covering, refused"]
     table("Another policy from a log", header, accuracy())
-    header = ["task", "our errors", "FQE's errors", "our CPU time", "FQE's"]
+    header = ["task", "our error", "FQE's error", "our CPU time", "FQE's"]
     table("Beside d3rlpy's FQE", header, beside_fqe())
