@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from dgtd_envs import checks
-from dgtd_learners.aliases import Flags, Floats, Matrix
+from dgtd_learners.aliases import Flags, Floats, Integers, Matrix
 from dgtd_learners.collection.targets import as_rows
 from dgtd_learners.features.choose import FeaturesLike
 from dgtd_learners.features.maps import FeatureMap, dense
@@ -18,13 +18,18 @@ from dgtd_learners.logs.log import Log
 from dgtd_learners.logs.rows import RowMap
 
 
-class RowFeatures(NamedTuple):
-    """For each of a log's R states, the fields of `QSteps` that have the same names."""
+class QSteps(NamedTuple):
+    """T steps, with q features of a state and an action. Both matrices are dense, or both CSR."""
 
-    taken: Matrix
-    target: Matrix
-    decay: Floats
-    off_target: Flags | None = None
+    taken: Matrix  # (T, q) φ(s_t, a_t), which is 0 for a step that is left out
+    target: Matrix  # (R, q) φ(s, π(s)) of every logged state
+    rows: Integers  # (T,) each step's row of `target`. Its successor is the next row.
+    terminated: Flags
+    decay: Floats  # (T,) k_t, which is 0 where a step does not follow from the one before
+    starts: Integers  # the rows of `target` over which the value is averaged
+    episodes: Integers | None  # the rows that begin an episode, if the log has any
+    off_target: Flags | None = None  # (T,) a_t ≠ π(s_t), where φ is the state's indicator alone
+    left_out: int = 0  # steps that lack their action or the target's
 
 
 class ActionFeatures:
@@ -42,7 +47,8 @@ class ActionFeatures:
     """
 
     def __init__(self, log: Log, features: FeaturesLike, gamma: float) -> None:
-        self._log, self._function = log, features if _takes_action(features) else None
+        self._log = log
+        self._function: Any = features if _takes_action(features) else None
         default = features is None or self._function is not None
         mapping = log.features(None if default else features, gamma=gamma)
         assert isinstance(mapping, RowMap)
@@ -59,28 +65,49 @@ class ActionFeatures:
         self._slopes = f if self.finite else quadratic.affine(codes)
         self._discrete = np.array([own is not None for own in log.action_values])
 
-    def of_logged_policy(self) -> RowFeatures:
-        """As `of_target`, for the policy that wrote the log, whose actions need no features."""
-        decay = np.full(len(self._log.states), 1.0 - self.finite)
-        return RowFeatures(self.of_states, self.of_states, decay)
+    def steps(self, draws: Floats | None, stochastic: bool = False) -> QSteps:
+        """The log's steps for a target with these actions (R, m), or else for the logged policy."""
+        log = self._log
+        rows, usable, off_target = log.rows, np.ones(len(log), bool), None
+        starts = np.arange(len(log.states)) if log.starts is None else log.starts
+        if draws is None:  # The logged policy's actions need no features.
+            taken = target = self.of_states
+            decay = np.full(len(log.states), 1.0 - self.finite)
+        else:
+            assert log.actions is not None
+            taken, target, decay, off_target = self._of_target(log.actions, draws, stochastic)
+            known, acted = (np.isfinite(x.sum(axis=1)) for x in (draws, log.actions))
+            usable = (known & acted)[rows] & known[rows + ~log.terminated]
+            starts = starts[known[starts]]
+        if not (usable.any() and len(starts)):
+            raise ValueError(f"{log.name}: no step, or no start, has its action and the target's")
+        follows = usable & np.r_[False, (usable & ~log.terminated & ~log.truncated)[:-1]]
+        return QSteps(
+            _masked(taken[rows], usable),
+            target,
+            rows,
+            log.terminated,
+            decay[rows] * follows,
+            starts,
+            log.starts,
+            None if off_target is None else off_target[rows],
+            int((~usable).sum()),
+        )
 
-    def of_target(self, draws: Floats, stochastic: bool) -> RowFeatures:
-        """φ(s, a), φ(s, π(s)) and the traces' decay k in each state, given the target's actions."""
-        assert self._log.actions is not None
+    def _of_target(
+        self, actions: Floats, draws: Floats, stochastic: bool
+    ) -> tuple[Matrix, Matrix, Floats, Flags | None]:
+        """φ(s, a), φ(s, π(s)), the traces' decay k and `off_target` in each state."""
         # No step is made of a missing action, so any logged one may stand in for it.
-        filler = self._log.actions[np.isnan(self._log.actions).any(axis=1).argmin()]
-        actions, draws = (np.where(np.isnan(x), filler, x) for x in (self._log.actions, draws))
+        filler = actions[np.isnan(actions).any(axis=1).argmin()]
+        actions, draws = (np.where(np.isnan(x), filler, x) for x in (actions, draws))
         discrete, scale = self._discrete, _spread(actions)
         same = np.isclose(actions, draws, rtol=1e-6, atol=0)
         matches = np.all(same[:, discrete], axis=1)
         distances = (((actions - draws) / scale)[:, ~discrete] ** 2).sum(axis=1)
         decay = matches * np.exp(-distances / 2) * (not self.finite)
         if self._function is not None:
-            return RowFeatures(
-                self._of_user(self._function, actions),
-                self._of_user(self._function, draws),
-                decay,
-            )
+            return self._of_user(actions), self._of_user(draws), decay, None
         taken = target = self.of_states
         if not discrete.all():
             own, drawn = ((x / scale)[:, ~discrete] for x in (actions, draws))
@@ -91,10 +118,10 @@ class ActionFeatures:
             joint = np.unique(both, axis=0, return_inverse=True)[1].ravel()
             which = sparse.eye_array(joint.max() + 1, format="csr")[joint]
             own_kind, drawn_kind = which[: len(draws)], which[len(draws) :]
-            return RowFeatures(_outer(own_kind, taken), _outer(drawn_kind, target), decay)
+            return _outer(own_kind, taken), _outer(drawn_kind, target), decay, None
         if self.finite and discrete.all() and target.max() == 1:
-            return RowFeatures(taken, target, decay, ~matches)
-        return RowFeatures(_masked(taken, matches), target, decay)
+            return taken, target, decay, ~matches
+        return _masked(taken, matches), target, decay, None
 
     def projection(self, values: Floats) -> Floats:
         """(p, n) the least-squares weights of the state's features, for `values` (R, n)."""
@@ -112,8 +139,8 @@ class ActionFeatures:
             return sparse.hstack(list(map(sparse.csr_array, parts)), "csr")
         return np.hstack(parts)
 
-    def _of_user(self, function: Any, actions: Floats) -> Floats:  # noqa: ANN401
-        log = self._log
+    def _of_user(self, actions: Floats) -> Floats:
+        log, function = self._log, self._function
         states = as_rows(log.states, log.columns, log.categories)
         rows: list = as_rows(actions, log.action_columns, log.action_categories)
         given = rows if actions.shape[1] > 1 else [row[0] for row in rows]
@@ -124,16 +151,13 @@ class ActionFeatures:
 def _takes_action(features: object) -> bool:
     if not callable(features) or isinstance(features, FeatureMap | type):
         return False
-    try:
-        return _binds(features, 2) and not _binds(features, 1)
-    except ValueError:  # a built-in without a signature
-        return False
+    return _binds(features, 2) and not _binds(features, 1)
 
 
 def _binds(function: Callable, count: int) -> bool:
     try:
         inspect.signature(function).bind(*range(count))
-    except TypeError:
+    except (TypeError, ValueError):  # the latter for a built-in without a signature
         return False
     return True
 

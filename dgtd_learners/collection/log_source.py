@@ -39,6 +39,11 @@ class TransitionsSource(Source):
         super().__init__(
             setup, self._names(setup) or [f"agent_{i}" for i in range(count)], len(setup.env)
         )
+        if len(self.local) != example.n_agents:
+            raise ValueError(
+                f"this process holds {len(self.local)} of the agents, but its data has "
+                f"{example.n_agents} reward columns"
+            )
         vectors = spaces.Box(-np.inf, np.inf, (example.n_features,))
         self.features = example.feature_map or IdentityMap(Layout.of(vectors))
         self.private = not example.shared

@@ -16,6 +16,7 @@ from dgtd_learners.policies.sb3_files import is_sb3_model
 
 _PROBES = 500  # states that are asked twice. A policy that acts at random in 1% of steps shows.
 _STATES_AT_A_TIME = 256  # for one forward pass of a network
+_SYNONYMS = {"false": "0", "0": "false", "true": "1", "1": "true"}
 
 
 class Observed(NamedTuple):
@@ -29,12 +30,15 @@ class Observed(NamedTuple):
 
 def target_actions(
     log: Log, policy: object, observed: Observed | None, seed: int, deterministic: bool
-) -> tuple[Floats, bool]:
-    """(R, m) one seeded draw of the target in each state, and whether the target is stochastic."""
-    assert log.actions is not None
-    if policy is None:
-        assert log.target_actions is not None
+) -> tuple[Floats | None, bool]:
+    """(R, m) one seeded draw of the target in each state, and whether the target is stochastic.
+
+    There are no draws if the target is the policy that wrote the log.
+    """
+    if policy is None and log.target_actions is not None:
         draws, differs = log.target_actions, False
+    elif policy is None or (isinstance(policy, str) and policy == "logged"):
+        return None, False
     else:
         draw = _sampler(log, policy, observed, np.random.default_rng(seed), deterministic)
         probes = np.unique(np.linspace(0, len(log.states) - 1, _PROBES).astype(int))
@@ -89,17 +93,15 @@ def as_rows(
     codes: Floats, names: Sequence[str], categories: Sequence[list[str] | None]
 ) -> list[Row]:
     """Coded states or actions as a user's function sees them. Whole numbers are ints."""
-    columns = [
-        np.array(values_of(known), object)[cells.astype(np.int64)].tolist()
-        if known
-        else (
-            cells.astype(np.int64)
-            if (cells == cells.clip(-(2**53), 2**53).round()).all()
-            else cells
-        ).tolist()
-        for cells, known in zip(codes.T, categories, strict=True)
-    ]
+    columns = map(_cells, codes.T, categories)
     return [Row(cells, names) for cells in zip(*columns, strict=True)]
+
+
+def _cells(codes: Floats, categories: list[str] | None) -> list:
+    if categories:
+        return np.array(values_of(categories), object)[codes.astype(np.int64)].tolist()
+    whole = (codes == codes.clip(-(2**53), 2**53).round()).all()
+    return (codes.astype(np.int64) if whole else codes).tolist()
 
 
 def _chosen(log: Log, output: Any, rng: np.random.Generator, mode: bool) -> Sequence:  # noqa: ANN401
@@ -113,10 +115,12 @@ def _chosen(log: Log, output: Any, rng: np.random.Generator, mode: bool) -> Sequ
     if len(cells) == len(names):
         return cells
     if len(names) == 1 and len(options := log.action_values[0] or ()) == len(cells) > 1:
-        chances = np.array(cells, float)
-        if chances.min() >= 0 and abs(chances.sum() - 1) < 1e-5:
-            drawn = np.searchsorted(chances.cumsum(), rng.random() * chances.sum(), side="right")
-            return [options[int(chances.argmax() if mode else drawn)]]
+        probabilities = np.array(cells, float)
+        if probabilities.min() >= 0 and abs(probabilities.sum() - 1) < 1e-5:
+            drawn = np.searchsorted(
+                probabilities.cumsum(), rng.random() * probabilities.sum(), side="right"
+            )
+            return [options[int(probabilities.argmax() if mode else drawn)]]
     raise ValueError(
         f"policy must return a value for each of {', '.join(names)}, or for one discrete column "
         f"the probabilities of its logged values in sorted order; got {output!r}"
@@ -132,11 +136,9 @@ def _codes(log: Log, actions: Sequence[Sequence]) -> Floats:
         log.action_columns, log.action_categories, zip(*actions, strict=True), strict=True
     ):
         places = {word: place for place, word in enumerate(known or ())}
-        for word, number in (("false", "0"), ("true", "1")):
-            if word in places or number in places:
-                places = (
-                    dict.fromkeys((word, number), places.get(word, places.get(number, 0))) | places
-                )
+        for word, synonym in _SYNONYMS.items():
+            if synonym in places:
+                places.setdefault(word, places[synonym])
         try:
             codes = np.array([places[category(x)] for x in cells] if known else cells, float)
         except KeyError as error:
@@ -155,7 +157,6 @@ def _codes(log: Log, actions: Sequence[Sequence]) -> Floats:
 
 def _observed(log: Log, policy: Any) -> Observed:  # noqa: ANN401
     """A table's rows as a model's observations, in its own spaces if it has them."""
-    assert log.actions is not None
     rows = as_rows(log.states, log.columns, log.categories)
     if any(isinstance(cell, str) for cell in rows[0]):
         raise ValueError(

@@ -78,7 +78,7 @@ class Estimate:
         bounds: The values that the rewards' range allows, where the estimate extrapolates.
     """
 
-    kind: Literal["tabular", "monte-carlo", "projected", "none"]
+    kind: Literal["tabular", "monte-carlo", "projected", "lstdq", "none"]
     means: BatchMeans
     own: Floats
     meaning: str

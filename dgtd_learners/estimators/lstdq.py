@@ -12,12 +12,13 @@ With finite states, the ridge would pull each rare state's value towards 0. In i
 steps with other actions than the target's together count as 0.1 of a step with the target's.
 """
 
-from typing import NamedTuple
-
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
-from dgtd_learners.aliases import Flags, Floats, Integers, Matrix
+from dgtd_learners.aliases import Floats, Integers, Matrix
+from dgtd_learners.collection.action_features import QSteps
+from dgtd_learners.estimators.base import AllReduce, Estimate
+from dgtd_learners.estimators.batch_means import BatchMeans
 from dgtd_learners.features.maps import dense
 
 RIDGE = 0.1  # a tenth of one step, so it decides only where the log says nothing
@@ -27,25 +28,19 @@ BATCHES = 20
 # Together these two refused 119 of 120 logs that did not cover their target, and none of 180 others
 FEWEST_EFFECTIVE_STEPS, MOST_UNCOVERED = 100, 0.05
 MOST_EXTRAPOLATION = 1.5  # of 98 runs below it, none was over 10% off
-
-
-class QSteps(NamedTuple):
-    """T steps, with q features of a state and an action. Both matrices are dense, or both CSR."""
-
-    taken: Matrix  # (T, q) φ(s_t, a_t)
-    target: Matrix  # (R, q) φ(s, π(s)) of every logged state
-    rows: Integers  # (T,) each step's row of `target`. Its successor is the next row.
-    terminated: Flags
-    decay: Floats  # (T,) k_t, which is 0 where a step does not follow from the one before
-    starts: Integers  # the rows of `target` over which the value is averaged
-    batches: Integers  # (R,) each row's batch of the jackknife, in rising order
-    off_target: Flags | None = None  # (T,) a_t ≠ π(s_t), where φ is the state's indicator alone
+_MEANING = (
+    "the policy's true value, if the state holds all that drove the logged actions and the "
+    "features fit the action values"
+)
 
 
 class LSTDQ:
     """The weights that turn any agent's rewards into its value of the target policy.
 
+    It needs the whole log before it can weigh the first reward, so it takes no batches.
+
     Attributes:
+        target: (R, q) φ(s, π(s)).
         weights: (T, 1 + K) w, and then w without each of the K batches in turn.
         uncovered: ‖0.1 u‖₁ / ‖mean φ(s₀, π(s₀))‖₁. With finite states, it is the discounted
             number of the target's visits to a state and an action that the log lacks.
@@ -58,19 +53,18 @@ class LSTDQ:
         z = traces(steps.taken, gamma * steps.decay)
         borrowed = lacking = np.zeros(len(steps.rows), bool)
         if steps.off_target is not None:
-            borrowed, counts = (
-                steps.off_target,
-                z @ (z.T @ np.c_[steps.off_target, ~steps.off_target].astype(float)),
-            )
+            borrowed = steps.off_target
+            counts = z @ (z.T @ np.c_[borrowed, ~borrowed].astype(float))
             lacking = counts[:, 1] == 0
             z = sparse.diags_array(np.where(borrowed, RIDGE / counts[:, 0].clip(1), 1.0)) @ z
-        self._traces = z
+        self._traces, self.target, self._left_out = z, steps.target, steps.left_out
         indicators = (steps.taken != 0).sum(axis=1).max() <= 1 and steps.taken.max() == 1
         self._ridge = ridge = _RIDGE_OF_INDICATORS if indicators else RIDGE
-        edges = np.searchsorted(steps.batches[steps.rows], np.arange(BATCHES + 1))
+        batches = jackknife_batches(steps.rows, steps.episodes, steps.target.shape[0])
+        edges = np.searchsorted(batches[steps.rows], np.arange(BATCHES + 1))
         parts = [slice(*edges[k : k + 2]) for k in range(BATCHES)]
         discounts = gamma * ~steps.terminated[:, None]
-        successors = np.minimum(steps.rows + 1, len(steps.batches) - 1)
+        successors = np.minimum(steps.rows + 1, len(batches) - 1)
         sums = [
             z[part].T @ (steps.taken[part] - steps.target[successors[part]] * discounts[part])
             for part in parts
@@ -79,7 +73,7 @@ class LSTDQ:
         start = _mean(steps.target, steps.starts)
         adjoints = [solve(self._matrix.T, start, ridge)]
         for k, own in enumerate(sums):
-            others = steps.starts[steps.batches[steps.starts] != k]
+            others = steps.starts[batches[steps.starts] != k]
             mean = _mean(steps.target, others) if len(others) else start
             adjoints.append(solve((self._matrix - own).T, mean, ridge))
         self.weights = z @ np.stack(adjoints, axis=1)
@@ -91,6 +85,35 @@ class LSTDQ:
         self.slack = self.uncovered + float(w[borrowed].sum() / max(w.sum(), tiny))
         self.effective_steps = float(w.sum() ** 2 / max(w @ w, tiny))
         self.extrapolation = float(np.abs(w).sum() / max(abs(w.sum()), tiny))
+
+    def estimate(self, rewards: Floats, all_reduce: AllReduce) -> Estimate:
+        """The team's value from the local agents' `rewards` (T, n), if all their logs cover it."""
+        own = self.effective_steps, self.uncovered, self.extrapolation, self.slack, self._left_out
+        table = np.array(all_reduce.comm.allgather(own))
+        _, uncovered, extrapolation, slack, left_out = table.max(axis=0)
+        biases = []
+        if left_out:
+            biases.append(f"left out {left_out:,.0f} steps that lack an action or the target's.")
+        if cause := _why_uncovered(table[:, 0].min(), uncovered):
+            fault = (
+                f"the log does not cover the policy, so there is no value: {cause}. Log more "
+                "steps, with actions that vary around the policy's, or evaluate a policy closer "
+                "to the logged one. For a team, pass as features a function of the state and the "
+                "actions."
+            )
+            nothing, unknown = BatchMeans.given(np.nan), np.full(rewards.shape[1], np.nan)
+            meaning = "nothing: the log does not cover the policy"
+            return Estimate("none", nothing, unknown, meaning, faults=[fault], biases=biases)
+        if extrapolation > MOST_EXTRAPOLATION:
+            biases.append(
+                "the value rests on extrapolation from the logged states and actions "
+                f"(Σ|w| / |Σw| = {extrapolation:.2g} for the rewards' weights w), so it may be "
+                "off by more than the interval if the features do not fit. Try other "
+                "features, or log actions closer to the policy's."
+            )
+        sums = rewards.T @ self.weights
+        means = jackknife(all_reduce(sums), slack)
+        return Estimate("lstdq", means, sums[:, 0], _MEANING, biases=biases)
 
     def q_weights(self, rewards: Floats) -> Floats:
         """(q, n) the weights of each agent's own action values, from its rewards (T, n)."""
@@ -124,10 +147,19 @@ def jackknife_batches(rows: Integers, starts: Integers | None, n_states: int) ->
     return unit * BATCHES // len(firsts)
 
 
-def jackknife_half_width(values: Floats) -> float:
-    """That of the 95% interval, from an estimate and then the K that each lack a batch."""
+def jackknife(values: Floats, slack: float) -> BatchMeans:
+    """From an estimate, then the K that each lack a batch, and a further relative half-width."""
     count = len(values) - 1
-    return float(special.stdtrit(count - 1, 0.975) * np.sqrt((count - 1) * values[1:].var()))
+    errors = (values[1:, None] - values[1:].mean()) * np.sqrt((count - 1) / count)
+    return BatchMeans("jackknife", values[:1], errors, count - 1, slack=slack * abs(values[0]))
+
+
+def _why_uncovered(effective: float, uncovered: float) -> str | None:
+    if not uncovered <= MOST_UNCOVERED:
+        return f"about {min(uncovered, 1):.0%} of its value rests on what the log does not show"
+    if not effective >= FEWEST_EFFECTIVE_STEPS:
+        return f"the effective sample size is {effective:.0f} steps"
+    return None
 
 
 def _mean(features: Matrix, rows: Integers) -> Floats:

@@ -17,7 +17,8 @@ from dgtd_learners.evaluation.evaluate import (
     open_source,
     raise_warnings,
 )
-from dgtd_learners.evaluation.offline import compare_offline, is_offline
+from dgtd_learners.evaluation.offline import evaluate_offline, is_offline
+from dgtd_learners.evaluation.result import Evaluation
 from dgtd_learners.evaluation.settings import Settings
 from dgtd_learners.features.choose import FeaturesLike
 from dgtd_learners.logs.log import Log
@@ -94,18 +95,11 @@ def compare(
     with communicator_of(graph).guard():
         settings = Settings(**arguments, paired=True)
         if is_offline(settings, policy, baseline):
-            comparison = compare_offline(settings, baseline)
-            raise_warnings(comparison.warnings, settings.comm)
-            return comparison
-        beside = f"{checkpoint}.baseline" if checkpoint else None
-        _check(replace(settings, policy=baseline))
-        settings = replace(settings, n_envs=n_envs or n_envs_for_both(settings, baseline))
-        first = (one := evaluate_once(settings)).result
-        settings = replace(settings, policy=baseline, checkpoint=beside)
-        if first.interrupted:
-            settings = replace(settings, steps=first.steps, checkpoint=None)
-        second = (other := evaluate_once(settings)).result
-        means, difference = _difference(one, other), first.start_value - second.start_value
+            (first, one), (second, other) = evaluate_offline(settings, policy, baseline)
+            means = one.minus(other)
+        else:
+            first, second, means = _run_both(settings, baseline)
+    difference = first.start_value - second.start_value
     if policy is baseline:  # so no rare episode can tell them apart
         means = replace(means, floor=0.0)
     if means.method == "returns":  # the control variates are fitted to the difference itself
@@ -119,6 +113,20 @@ def compare(
         )
     raise_warnings(warnings, settings.comm)
     return Comparison(difference, means.interval(difference), first, second, warnings)
+
+
+def _run_both(
+    settings: Settings, baseline: PolicyLike
+) -> tuple[Evaluation, Evaluation, BatchMeans]:
+    """The policy's result, the baseline's, and their difference."""
+    _check(replace(settings, policy=baseline))
+    settings = replace(settings, n_envs=settings.n_envs or n_envs_for_both(settings, baseline))
+    one = evaluate_once(settings)
+    if one.result.interrupted:
+        settings = replace(settings, steps=one.result.steps, checkpoint=None)
+    beside = f"{settings.checkpoint}.baseline" if settings.checkpoint else None
+    other = evaluate_once(replace(settings, policy=baseline, checkpoint=beside))
+    return one.result, other.result, _difference(one, other)
 
 
 def _difference(one: Outcome, other: Outcome) -> BatchMeans:

@@ -92,13 +92,8 @@ class Comparison:
         Args:
             path: The file, which is replaced atomically.
         """
-        content = {
-            "difference": self.difference,
-            "interval": self.interval,
-            "warnings": self.warnings,
-        }
         runs = {"policy": self.policy.to_content(), "baseline": self.baseline.to_content()}
-        storage.save(path, "comparison", content | runs)
+        storage.save(path, "comparison", vars(self) | runs)
 
     @classmethod
     def load(cls, path: FilePath, features: StateFunction | None = None) -> "Comparison":

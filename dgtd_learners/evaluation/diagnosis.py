@@ -35,7 +35,9 @@ def circumstances(run: Run) -> Iterator[str]:
             "cannot be saved. The episode under way was lost, so resuming every few episodes would "
             "favour the short ones."
         )
-    yield from (*run.source.warnings, *run.channel.warnings, *run.privacy_warnings())
+    yield from (*run.source.warnings, *run.channel.warnings)
+    if run.pool:
+        yield from run.pool.warnings(run.resumed_at, steps)
 
 
 def outage(run: Run) -> str:

@@ -105,8 +105,10 @@ def evaluate(
     """
     with communicator_of(graph).guard():
         settings = Settings(**locals())
-        offline = is_offline(settings, policy)
-        result = evaluate_offline(settings) if offline else evaluate_once(settings).result
+        if is_offline(settings, policy):
+            [(result, _)] = evaluate_offline(settings, policy)
+        else:
+            result = evaluate_once(settings).result
     raise_warnings(result.warnings, settings.comm)
     return result
 
@@ -132,7 +134,7 @@ def evaluate_once(settings: Settings) -> Outcome:
         all_reduce = run.finish()
         try:
             run.record(all_reduce)
-            estimate = run.estimate(all_reduce)
+            estimate = run.estimators.estimate(all_reduce)
             return Outcome(report(run, estimate, all_reduce), estimate.means, run, all_reduce)
         except CutOffError:
             result, means = report_cut_off(run)

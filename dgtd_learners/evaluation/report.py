@@ -6,13 +6,21 @@ import numpy as np
 
 from dgtd_envs import checks
 from dgtd_learners.aliases import Floats
+from dgtd_learners.collection.source import Source
 from dgtd_learners.estimators.base import UNBOUNDED, AllReduce, Estimate
 from dgtd_learners.estimators.batch_means import BatchMeans
 from dgtd_learners.evaluation import diagnosis
 from dgtd_learners.evaluation.agreement import Agreement
 from dgtd_learners.evaluation.result import Evaluation
 from dgtd_learners.evaluation.run import Run
+from dgtd_learners.evaluation.settings import Settings
+from dgtd_learners.networks.channel import Channel
 from dgtd_learners.networks.network import union
+
+_UNLESS_FOUND = {
+    **dict.fromkeys(("exact_start_value", "error", "monte_carlo", "monte_carlo_interval")),
+    **{"interval_floats": 0, "resumed_at": 0, "interrupted": False},
+}
 
 
 def check_endings(run: Run) -> None:
@@ -30,11 +38,10 @@ def check_endings(run: Run) -> None:
 def report(run: Run, estimate: Estimate, all_reduce: AllReduce) -> Evaluation:
     """The result of agents that could all reach each other."""
     projected = estimate.means if estimate.of_weights else run.projected.start_value(all_reduce)
-    own_weights = run.learner.weights
-    weights, of_weights, own = _collect(
-        run, own_weights, run.start_values(own_weights, all_reduce), estimate.own
-    )
-    values = of_weights if estimate.of_weights else np.full(len(own), estimate.value)
+    channel, own_weights = run.channel, run.learner.weights
+    weights = channel.report(own_weights)
+    of_weights = channel.report(run.start_values(own_weights, all_reduce))
+    values = of_weights if estimate.of_weights else np.full(len(weights), estimate.value)
     if estimate.kind == "none":
         projected, of_weights = estimate.means, values
         faults, biases = [f"not converged: {fault}" for fault in estimate.faults], []
@@ -50,7 +57,7 @@ def report(run: Run, estimate: Estimate, all_reduce: AllReduce) -> Evaluation:
         start_value=values,
         interval=estimate.interval(values),
         interval_for=estimate.meaning,
-        own_start_value=own,
+        own_start_value=own_values(channel, estimate.own),
         projected_start_value=of_weights,
         projected_interval=projected.interval(of_weights),
         monte_carlo=plain and plain.value,
@@ -77,9 +84,8 @@ def report_cut_off(run: Run) -> tuple[Evaluation, BatchMeans]:
             f"{run.learner.steps:,}, when the agents last agreed. The checks of convergence and "
             "bias need every agent, and were not made."
         )
-    own_values = (own_weights * run.projected.starts.mean).sum(axis=1)
-    weights, projected, own = _collect(run, agreed.weights, agreed.projected, own_values)
-    values = run.channel.report(agreed.values)
+    own = (own_weights * run.projected.starts.mean).sum(axis=1)
+    weights, values = run.channel.report(agreed.weights), run.channel.report(agreed.values)
     spread = 0.0 if run.learner.agrees else run.data.distance(weights, weights.mean(axis=0))
     run.add_to_history(agreed.weights, agreed.projected, spread if agreed.step else np.nan)
     low, high = np.nanmin([agreed.interval[0], *values]), np.nanmax([agreed.interval[1], *values])
@@ -89,10 +95,8 @@ def report_cut_off(run: Run) -> tuple[Evaluation, BatchMeans]:
         start_value=values,
         interval=(float(low), float(high)),
         interval_for=agreed.meaning,
-        own_start_value=own,
-        projected_start_value=projected,
-        monte_carlo=None,
-        monte_carlo_interval=None,
+        own_start_value=own_values(run.channel, own),
+        projected_start_value=run.channel.report(agreed.projected),
         converged=False,
         warnings=[*diagnosis.circumstances(run), f"{cause}. {outcome}", *agreed.caveats],
     )
@@ -100,55 +104,50 @@ def report_cut_off(run: Run) -> tuple[Evaluation, BatchMeans]:
     return result, BatchMeans.given(value, np.fmin(np.inf, max(value - low, high - value)))
 
 
-def _collect(
-    run: Run, weights: Floats, values: Floats, own: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """All agents' rows. Only here do estimates go anywhere but to neighbours.
+def own_values(channel: Channel, own: Floats) -> Floats:
+    """All agents' values of their own rewards.
 
-    On a secure network they are all the team's. An agent's `own` value stays in its process, and is
-    left out altogether if that process is the whole team's.
+    On a secure network such a value stays in its process, and is left out altogether if that
+    process is the whole team's.
     """
-    channel = run.channel
-    everyone = channel.report(np.c_[weights, values, own * (np.nan if channel.secure else 1)])
-    if channel.secure and (channel.comm.size > 1 or channel.n_agents == 1):
-        everyone[channel.agents, -1] = own
-    return everyone[:, :-2].copy(), everyone[:, -2], everyone[:, -1]
+    everyone = channel.report(own * (np.nan if channel.secure else 1))
+    if channel.comm.size > 1 or channel.n_agents == 1:
+        everyone[channel.agents] = own
+    return everyone
 
 
 def _evaluation(run: Run, **estimates: object) -> Evaluation:
     """The result, with all that describes the run beside its `estimates`."""
-    settings, source, channel, history = (
+    channel, history = run.channel, run.history.joined(run.channel)
+    if run.truth:
+        estimates.update(exact_start_value=run.truth.start_value, error=float(history["error"][-1]))
+    return as_evaluation(
         run.settings,
         run.source,
-        run.channel,
-        run.history.state_dict(),
-    )
-    for name in ("weights", "start_value", "disagreement", "error"):
-        history[name] = np.fmax.reduce(channel.report(history[name][None]), axis=0)
-    fields: dict = {
-        **{
-            name: getattr(settings, name)
-            for name in ("method", "gamma", "lam", "seed", "time_limit", "hops")
-        },
+        history,
         **estimates,
-    }
+        effective_sample_size=run.data.effective_sample_size(channel.comm),
+        rounds=run.learner.rounds,
+        interval_floats=sum(channel.comm.allgather(channel.floats_sent)),
+        resumed_at=run.resumed_at,
+        interrupted=run.interrupted,
+    )
+
+
+def as_evaluation(settings: Settings, source: Source, history: dict, **found: object) -> Evaluation:
+    """The result of what was `found`, with what the settings, the source and the history tell."""
+    named = ("method", "gamma", "lam", "seed", "time_limit", "hops")
+    fields: dict = {name: getattr(settings, name) for name in named} | _UNLESS_FOUND | found
     return Evaluation(
         **fields,
         env=source.name,
-        steps=run.learner.steps,
+        steps=int(history["steps"][-1]),
         agents=[str(agent) for agent in source.agents],
         disagreement=float(history["disagreement"][-1]),
-        exact_start_value=run.truth.start_value if run.truth else None,
-        error=float(history["error"][-1]) if run.truth else None,
-        effective_sample_size=run.data.effective_sample_size(channel.comm),
-        rounds=run.learner.rounds,
         floats_sent=int(history["floats_sent"][-1]),
-        interval_floats=sum(channel.comm.allgather(channel.floats_sent)),
         compiled=source.compiled,
-        resumed_at=run.resumed_at,
-        interrupted=run.interrupted,
         seconds=time.perf_counter() - settings.began,
-        history={**history, "agents": run.history.agents, "features": run.history.features},
+        history=history,
         adjacency=union(source.network.graph),
         features=source.features,
     )

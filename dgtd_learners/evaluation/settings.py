@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from dgtd_envs import checks
 from dgtd_learners.aliases import FilePath
-from dgtd_learners.collection.source import Setup
+from dgtd_learners.collection.source import Batch, Setup
 from dgtd_learners.learners.base import Learner
 from dgtd_learners.learners.consensus import ConsensusGTD, ConsensusTD
 from dgtd_learners.learners.dgtd import DGTD
@@ -69,6 +69,10 @@ class Settings(Setup):
                 "secure=True cannot be used with hops: each agent's critic is then of its own "
                 "reward, and the result holds all of them. Leave out one of the two"
             )
+
+    def as_evaluated(self, batch: Batch) -> Batch:
+        """The steps, which end their returns at time limits if those are to."""
+        return batch.ending_at_time_limits() if self.time_limit == "end" else batch
 
     @property
     def learner(self) -> type[Learner]:

@@ -7,7 +7,7 @@ import pytest
 from scipy import linalg, sparse
 
 from dgtd_learners import Network, Transitions, evaluate
-from dgtd_learners.evaluation import exposure, run
+from dgtd_learners.evaluation import exposure, points, run
 from dgtd_learners.networks.channel import Channel
 
 pytestmark = pytest.mark.filterwarnings("ignore::dgtd_learners.EvaluationWarning")
@@ -107,7 +107,8 @@ def test_nor_with_traces(monkeypatch):
 
 @pytest.mark.parametrize("ending", [None, "terminated"])
 def test_nor_from_the_early_releases_of_rtol(monkeypatch, ending):
-    monkeypatch.setattr(run, "PILOT_STEPS", 100)
+    for module in (run, points):
+        monkeypatch.setattr(module, "PILOT_STEPS", 100)
     fields, rewards = log_of(steps=210, ending=ending), np.zeros((210, 3))
     once, twice = (released(monkeypatch, fields, rewards, rtol=x) for x in (None, 1e-12))
     assert twice.size > once.size

@@ -1,0 +1,191 @@
+"""A run's estimators, in the order in which they are tried."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dgtd_learners.aliases import Content
+from dgtd_learners.collection.source import Batch, Source, Starts
+from dgtd_learners.estimators.base import (
+    TRUE_VALUE,
+    AllReduce,
+    DataSummary,
+    Estimate,
+    Estimator,
+    confine,
+)
+from dgtd_learners.estimators.batch_means import BatchMeans
+from dgtd_learners.estimators.monte_carlo import MonteCarlo, extrapolation
+from dgtd_learners.estimators.projected import ProjectedValue
+from dgtd_learners.estimators.reward_range import RewardRange
+from dgtd_learners.estimators.tabular import TabularModel
+from dgtd_learners.estimators.thresholds import (
+    ENOUGH_EPISODES,
+    MOSTLY_UNSEEN,
+    MUCH_UNSEEN,
+    NOTICEABLE,
+)
+from dgtd_learners.learners.base import Learner
+from dgtd_learners.learners.own_values import Shape, best_form
+
+
+class Estimators:
+    """The tabular model, Monte Carlo and the projected value. The first that applies wins.
+
+    Args:
+        source: Where the steps come from.
+        data: The summary of the steps, which is kept up to date here.
+        shape: The sizes of the sums, γ and λ.
+        learner: The run's learner.
+        bootstraps: Whether the value goes on beyond a time limit.
+        unusable: Why the episodes' returns will not give the value, if that is known.
+        paired: Whether the run is one of two on common random numbers.
+
+    Attributes:
+        projected, returns: The two estimators that every run has.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        data: DataSummary,
+        shape: Shape,
+        learner: Learner,
+        *,
+        bootstraps: bool,
+        unusable: str | None,
+        paired: bool,
+    ) -> None:
+        self._source, self._data, self._learner = source, data, learner
+        has_table = source.markov and learner.least_squares and source.tabular and bootstraps
+        table = None
+        if source.state_indicators and not (has_table or unusable or learner.pools):
+            table = shape._replace(n_features=source.state_indicators.n_features, lam=0.0)
+            if best_form(table, table.shared, len(source.agents)) == "per-sample":
+                table = None
+        tabular = has_table or table is not None
+        # A tabular model's value cannot leave the rewards' range, so fast runs are spared the cost.
+        self._needs_range = source.from_starts and not (tabular or learner.channel.secure)
+        self._rewards = RewardRange(shape.gamma, shape.n_agents)
+        self.projected = ProjectedValue(source, data, shape, learner)
+        self.returns = MonteCarlo(
+            source,
+            data,
+            self.projected,
+            self._rewards,
+            shape.gamma,
+            bootstraps=bootstraps,
+            unusable=unusable,
+            controlled=not unusable and not (tabular and bootstraps),
+            paired=paired,
+        )
+        # By their keys in a checkpoint
+        self._all: dict[str, Estimator] = {"rollouts": self.returns, "": self.projected}
+        if tabular:
+            model = TabularModel(source, data, self.projected, self.returns, table)
+            self._all = {"model": model, **self._all}
+
+    def add_starts(self, starts: Starts) -> None:
+        """Take in start states."""
+        for estimator in self._all.values():
+            estimator.add_starts(starts)
+
+    def update(self, batch: Batch) -> None:
+        """Take in a whole batch, before the learner does."""
+        self._data.update(batch)
+        if self._needs_range:
+            self._rewards.update(batch.transitions.rewards)
+        for estimator in self._all.values():
+            if not estimator.in_step:
+                estimator.update(batch)
+
+    def update_in_step(self, part: Batch) -> None:
+        """Take in the part of that batch which the learner has just had."""
+        for estimator in self._all.values():
+            if estimator.in_step:
+                estimator.update(part)
+
+    def record(self, all_reduce: AllReduce) -> None:
+        """The run stands at an evaluation point, or at its end."""
+        for estimator in self._all.values():
+            estimator.record(all_reduce)
+
+    def chosen(self, all_reduce: AllReduce) -> Estimator:
+        """The first that applies."""
+        return next(each for each in self._all.values() if each.applies(all_reduce))
+
+    def estimate(self, all_reduce: AllReduce) -> Estimate:
+        """That of the first estimator that applies. If it is the last resort, it says why."""
+        estimate = self.chosen(all_reduce).estimate(all_reduce)
+        if void := self.without_data(all_reduce, estimate):
+            return void
+        if estimate.kind != "projected" or not self._learner.least_squares:
+            return estimate
+        if self.projected.is_tabular(all_reduce.comm) and not self.returns.ends_early(all_reduce):
+            meaning = f"{TRUE_VALUE}, if the state holds all that the future rests on"
+            return replace(estimate, meaning=meaning)
+        return self._last_resort(all_reduce, estimate)
+
+    def _last_resort(self, all_reduce: AllReduce, estimate: Estimate) -> Estimate:
+        """The features' best fit, with why it is no more, and bounded where it extrapolates."""
+        meaning = f"{estimate.meaning}: {self.returns.obstacle(all_reduce)}"
+        caveat, share = f"the interval is for {meaning}.", self.returns.beyond_the_limit(all_reduce)
+        off_policy = self._data.ratio_sums is not None and self._source.from_starts
+        # Off policy, the fit is weighted by the behavior's states, so its bias has no bound.
+        faults, biases = list(estimate.faults), list[str]()
+        (faults if off_policy else biases).append(caveat)
+        if share > MOSTLY_UNSEEN:
+            words = extrapolation(share, self._learner.gamma)
+            biases += [] if words in caveat else [f"{words}."]
+        estimate = replace(estimate, meaning=meaning, faults=faults, biases=biases)
+        if not (off_policy or any(all_reduce.comm.allgather(self._data.time_limits > 0))):
+            return estimate
+        means, bounds = estimate.means, self._rewards.bounds(all_reduce)
+        value, half_width = confine(means.value, means.half_width, *bounds)
+        if value != means.value or half_width < means.half_width:
+            means = BatchMeans.given(value, half_width)
+            estimate = replace(estimate, means=means, of_weights=False)
+        return replace(estimate, bounds=bounds)
+
+    def without_data(self, all_reduce: AllReduce, estimate: Estimate) -> Estimate | None:
+        """No value, in place of an `estimate` for which the importance ratios leave no data."""
+        effective, steps = self._data.effective_sample_size(all_reduce.comm), self._learner.steps
+        if effective is None:
+            return None
+        if effective >= min(steps / 2, max(1 / NOTICEABLE, NOTICEABLE * steps)):
+            return None
+        # A few steps may still miss the states that matter, whose values then stay at 0.
+        fitted = estimate.kind != "monte-carlo"
+        missed = fitted and max(self.projected.gaps(all_reduce.comm)) > MUCH_UNSEEN
+        if effective >= ENOUGH_EPISODES and not missed:
+            return None
+        cause = (
+            f"the importance ratios leave an effective sample size of {effective:,.0f} in "
+            f"{steps:,} steps, too little for any value"
+        )
+        fault = (
+            f"{cause}. Use a behavior closer to the policy. A team's ratio is the product of its "
+            "agents', so let fewer of them depart from the policy."
+        )
+        nothing, own = BatchMeans.given(np.nan), np.full(len(estimate.own), np.nan)
+        return Estimate("none", nothing, own, f"nothing: {cause}", faults=[fault])
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that a resumed run needs of the estimators and the data."""
+        states = {key: estimator.state_dict() for key, estimator in self._all.items()}
+        counts = self._data.state_dict()
+        return {
+            **states.pop(""),
+            **states,
+            "norm": counts.pop("norm"),
+            "coverage": counts,
+            "reward_range": self._rewards.state_dict(),
+        }
+
+    def load_state_dict(self, state: Content) -> None:
+        """Go on from `state_dict`."""
+        for key, estimator in self._all.items():
+            estimator.load_state_dict(state[key] if key else state)
+        self._data.load_state_dict({**state["coverage"], "norm": state["norm"]})
+        self._rewards.load_state_dict(state.get("reward_range", {}))
