@@ -6,8 +6,6 @@ from scipy import special
 from dgtd_learners.aliases import Content
 
 VERSION_1_OPTIONS = {"communicate_every": 1}  # a run that began then goes on with these
-_STEP_SIZE_LEARNERS = ("DGTD", "GTD2", "ConsensusGTD", "ConsensusTD")
-_LEAST_SQUARES_LEARNERS = ("AutoDGTD", "DistributedLSTD", "CentralLSTD")
 
 
 def from_version_1(kind: str, content: Content) -> Content:
@@ -28,7 +26,7 @@ def from_version_1(kind: str, content: Content) -> Content:
         return {**content, "from_starts": from_starts, "counted": None, "markov": False}
     if kind == "checkpoint":
         return _checkpoint(content)
-    if kind in _STEP_SIZE_LEARNERS + _LEAST_SQUARES_LEARNERS:
+    if "state" in content:  # a learner, whose kind is its class's name
         return {**content, "state": _learner(content["state"])}
     return content
 

@@ -7,7 +7,7 @@ import uuid
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from operator import attrgetter
 from pathlib import Path
 from typing import IO, Any, ClassVar
@@ -20,7 +20,7 @@ from dgtd_learners.aliases import Content, FilePath
 
 FORMAT_VERSION = 3
 _ARRAY, _SPARSE = "__array__", "__csr__"
-_REPLACE_WAITS = (0.01, 0.05, 0.2, 0.5, 1.0)  # seconds
+_REPLACE_WAITS = (0.01, 0.05, 0.2, 0.5, 1.0, 0.0)  # seconds, after each try
 _ARCHIVE_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
 
 
@@ -44,6 +44,11 @@ class Checkpointable:
             held = attrgetter(name)(self)
             if (loaded := _loaded(held, state[key])) is not held:
                 setattr(self, name, loaded)
+
+
+def declare(*names: str, **by_key: str) -> dict[str, str]:
+    """A `Checkpointable.saved`. Each of `names` is its own key, less any leading underscore."""
+    return {name.lstrip("_"): name for name in names} | by_key
 
 
 def _state_of(value: object) -> object:
@@ -106,14 +111,10 @@ def write_atomically(path: FilePath, write: Callable[[IO[bytes]], object]) -> No
 def _replace(source: Path, target: Path) -> None:
     """Windows refuses while another program, such as a virus scanner, has the target open."""
     for wait in _REPLACE_WAITS:
-        try:
+        with suppress(PermissionError):
             return os.replace(source, target)
-        except PermissionError:
-            time.sleep(wait)
-    try:
-        os.replace(source, target)
-    except PermissionError as error:
-        raise PermissionError(f"cannot replace {target}; is it open in another program?") from error
+        time.sleep(wait)
+    raise PermissionError(f"cannot replace {target}; is it open in another program?")
 
 
 def save(path: FilePath, kind: str, content: Content) -> None:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import Literal
 
 import numpy as np
 from scipy import sparse
@@ -11,11 +11,13 @@ from scipy import sparse
 from dgtd_learners.aliases import Floats, Matrix
 from dgtd_learners.collection.source import Batch, Starts
 from dgtd_learners.estimators.batch_means import BatchMeans
+from dgtd_learners.estimators.thresholds import SIGNIFICANT
+from dgtd_learners.features.maps import dense
 from dgtd_learners.learners.base import Learner
 from dgtd_learners.networks.channel import Channel
 from dgtd_learners.networks.communicator import Communicator
 from dgtd_learners.networks.network import union
-from dgtd_learners.storage import Checkpointable
+from dgtd_learners.storage import Checkpointable, declare
 
 TRUE_VALUE = "the policy's true value"
 UNBOUNDED = (-np.inf, np.inf)
@@ -60,6 +62,12 @@ class AllReduce:
         if mean is None:
             raise CutOffError
         return mean[0].reshape(own.shape[1:])
+
+    def together(self, *parts: Floats) -> list[Floats]:
+        """The mean of each of several (n, ...) arrays, in one message."""
+        rows = [part.reshape(len(part), -1) for part in parts]
+        means = np.split(self(np.hstack(rows)), np.cumsum([row.shape[1] for row in rows[:-1]]))
+        return [mean.reshape(part.shape[1:]) for mean, part in zip(means, parts, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -152,10 +160,9 @@ class DataSummary(Checkpointable):
         one_hot: Whether each row of features has been the indicator of a state.
     """
 
-    saved: ClassVar = {
-        **{name: name for name in ("endings", "terminations", "time_limits", "cuts")},
-        **{"ratio_sums": "ratio_sums", "one_hot": "one_hot", "norm": "_factor"},
-    }
+    saved = declare(
+        "endings", "terminations", "time_limits", "cuts", "ratio_sums", "one_hot", norm="_factor"
+    )
 
     def __init__(self, factor: Matrix | None = None) -> None:
         self._factor = factor
@@ -181,10 +188,8 @@ class DataSummary(Checkpointable):
             self.ratio_sums = sums if self.ratio_sums is None else self.ratio_sums + sums
         if self.one_hot:
             entries = steps.features.data if sparse.issparse(steps.features) else steps.features
-            rows = (steps.features.sum(axis=-1) == 1).all() and steps.n_features > 1
-            self.one_hot = bool(
-                rows and np.count_nonzero(entries == 1) == np.count_nonzero(entries)
-            )
+            one_each = steps.n_features > 1 and (steps.features.sum(axis=-1) == 1).all()
+            self.one_hot = bool(one_each and np.all((entries == 0) | (entries == 1)))
 
     def norm(self, weights: Floats) -> float:
         """The largest ‖Φw‖_D, a root mean square of values, among the rows of `weights` (k, q)."""
@@ -208,7 +213,7 @@ class DataSummary(Checkpointable):
 class StartFeatures(Checkpointable):
     """The mean features of the start states, and if they are a sample, a few for their spread."""
 
-    saved: ClassVar = {"total": "total", "weight": "weight", "kept": "kept"}
+    saved = declare("total", "weight", "kept")
 
     def __init__(self) -> None:
         self.total: Floats = np.zeros(())
@@ -231,6 +236,18 @@ class StartFeatures(Checkpointable):
     def mean(self) -> Floats:
         """(q,), or (n, q) for features that differ by agent."""
         return self.total / self.weight
+
+    def differs_from(self, sample: "StartFeatures") -> bool:
+        """Whether the two are evidently not samples of the same distribution."""
+        if self.kept is None or sample.kept is None:
+            return False
+        used = (self.total != 0) | (sample.total != 0)
+        one, other = dense(self.kept[:, used]), dense(sample.kept[:, used])
+        both = np.concatenate([one, other])
+        error = np.sqrt(one.var(axis=0) / len(one) + other.var(axis=0) / len(other))
+        # Rare values have heavy tails, and float32 features round.
+        error += np.ptp(both, axis=0) / min(len(one), len(other)) / 2 + 1e-6 * np.abs(both).max(0)
+        return bool((np.abs(one.mean(axis=0) - other.mean(axis=0)) > SIGNIFICANT * error).any())
 
 
 def values_of(features: Matrix, weights: Floats) -> Floats:

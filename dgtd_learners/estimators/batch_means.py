@@ -2,24 +2,19 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import combinations
 
 import numpy as np
 from scipy import special
 
 from dgtd_learners.aliases import Floats
+from dgtd_learners.estimators.regression import best_fit
 from dgtd_learners.estimators.thresholds import (
     FEWEST_BATCHES,
     HEAVY_TAILS,
     NOTICEABLE,
     ROUNDING,
     RULE_OF_THREE,
-    SAMPLES_PER_PARAMETER,
-    SIGNIFICANT,
 )
-
-# The best of several fits looks better than it is, so a control must gain this many batches' worth.
-_PENALTY = 4.0
 
 
 @dataclass(frozen=True)
@@ -69,6 +64,10 @@ class BatchMeans:
         """A value with no batches behind it."""
         return cls("none", np.array([value]), np.zeros((0, 1)), 1, slack=half_width)
 
+    @cached_property
+    def _fit(self) -> tuple[Floats, float]:
+        return best_fit(self.totals, self.errors, self.degrees_of_freedom, self.control_variance)
+
     @property
     def coefficients(self) -> Floats:
         """(1 + C,): 1, then -β."""
@@ -84,17 +83,21 @@ class BatchMeans:
         """That of the 95% interval."""
         if self.degrees_of_freedom < 1:
             return np.inf
-        coefficients, variance, used = self._fit
-        errors = self.errors @ coefficients
-        if self.skewed and 0 < (size := np.linalg.norm(errors)) < np.inf:
-            variance *= (1 + ((errors / size) ** 3).sum() ** 2) ** 2  # Edgeworth's term, at 95%
-        quantile = special.stdtrit(self.degrees_of_freedom - used, 0.975)
+        coefficients, variance = self._fit
+        if self.skewed and 0 < self._standard_error < np.inf:
+            variance *= (1 + self._moment(3) ** 2) ** 2  # Edgeworth's term, at 95%
+        n_controls = np.count_nonzero(coefficients[1:])
+        quantile = special.stdtrit(self.degrees_of_freedom - n_controls, 0.975)
         half = max(quantile * np.sqrt(variance + self.variance), self.least_half_width)
         return float(half + self.slack + np.abs(self.guesses).sum() + ROUNDING * abs(self.value))
 
     @property
     def _standard_error(self) -> float:
         return float(np.linalg.norm(self.errors @ self.coefficients))
+
+    def _moment(self, power: int) -> float:
+        """Σ ε_k to that power, in units of the standard error."""
+        return ((self.errors @ self.coefficients / self._standard_error) ** power).sum()
 
     @property
     def least_half_width(self) -> float:
@@ -106,10 +109,10 @@ class BatchMeans:
     @property
     def outliers(self) -> int:
         """About how many batches carry the variance, if they are too few to show it; or else 0."""
-        size = self._standard_error
-        if not max(self.least_half_width / 2, ROUNDING * abs(self.value)) < size < np.inf:
+        negligible = max(self.least_half_width / 2, ROUNDING * abs(self.value))
+        if not negligible < self._standard_error < np.inf:
             return 0
-        count = 1 / ((self.errors @ self.coefficients / size) ** 4).sum()
+        count = 1 / self._moment(4)
         kurtosis = (self.degrees_of_freedom + 1) / count
         return round(count) if count < FEWEST_BATCHES - 1 and kurtosis > HEAVY_TAILS else 0
 
@@ -117,8 +120,8 @@ class BatchMeans:
         """(low, high), widened if need be so that it is `holding` some values."""
         if not np.isfinite([self.value, self.half_width]).all():
             return -np.inf, np.inf
-        ends = np.r_[self.value - self.half_width, self.value + self.half_width]
-        ends = ends if holding is None else np.r_[ends, holding]
+        held = () if holding is None else holding
+        ends = [self.value - self.half_width, self.value + self.half_width, *held]
         return float(np.nanmin(ends)), float(np.nanmax(ends))
 
     def minus(self, other: "BatchMeans") -> "BatchMeans":
@@ -146,33 +149,5 @@ class BatchMeans:
 
     def without_controls(self) -> "BatchMeans":
         """Y alone."""
-        plain = self.totals[:1], self.errors[:, :1]
-        return replace(self, totals=plain[0], errors=plain[1], control_variance=np.zeros(0))
-
-    @cached_property
-    def _fit(self) -> tuple[Floats, float, int]:
-        """The coefficients, Σ ε_k² and the number of controls, for the best set of controls."""
-        plain, sizes = self.errors[:, 0], np.linalg.norm(self.errors, axis=0)
-        best = np.eye(len(sizes))[0], float(plain @ plain), 0
-        # A control that is far from 0 is not what it should be, as when resets depend on the past.
-        sound = np.abs(self.totals[1:]) < SIGNIFICANT * sizes[1:] * np.sqrt(
-            1 + self.control_variance
-        )
-        varies = (sizes[1:] > ROUNDING * sizes[0]) & (sizes[1:] < np.inf)
-        usable = 1 + np.flatnonzero(sound & varies)
-        penalty = 1 + _PENALTY / max(self.degrees_of_freedom, 1)
-        for count in range(
-            1, min(len(usable), self.degrees_of_freedom // SAMPLES_PER_PARAMETER) + 1
-        ):
-            for chosen in map(np.array, combinations(usable, count)):
-                controls = self.errors[:, chosen] / sizes[chosen]
-                ridge = self.control_variance[chosen - 1]
-                inverse = np.linalg.inv(controls.T @ controls + np.diag(ridge + ROUNDING))
-                slopes = inverse @ (plain @ controls)
-                leverage = ((controls @ inverse) * controls).sum(axis=1)
-                left_out = (plain - controls @ slopes) / (1 - leverage)
-                variance = float(left_out @ left_out + ridge @ slopes**2)
-                if variance * penalty**count < best[1] * penalty ** best[2]:
-                    best = np.eye(len(sizes))[0], variance, count
-                    best[0][chosen] = -slopes / sizes[chosen]
-        return best
+        totals, errors = self.totals[:1], self.errors[:, :1]
+        return replace(self, totals=totals, errors=errors, control_variance=np.zeros(0))

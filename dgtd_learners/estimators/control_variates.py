@@ -13,8 +13,6 @@ the discount times the importance ratios before step t, they are::
 ξ_t is the noise in the drawn actions, and a and A are the regression of TD errors on it.
 """
 
-from typing import ClassVar
-
 import numpy as np
 from scipy import linalg, sparse
 
@@ -24,7 +22,7 @@ from dgtd_learners.estimators.base import values_of
 from dgtd_learners.estimators.episodes import Places
 from dgtd_learners.learners.moments import solve
 from dgtd_learners.learners.own_values import OwnValues
-from dgtd_learners.storage import Checkpointable
+from dgtd_learners.storage import Checkpointable, declare
 
 CONTROLS = ("start", "restart", "ratio", "action", "action by state")
 _CRITIC_RIDGE, _SLOPE_RIDGE = 10.0, 3.0  # in steps for each parameter
@@ -40,22 +38,17 @@ def fit_critic(own: OwnValues, gamma: float, steps: int, endings: int) -> Floats
         weights = own.solution()
     else:
         q = sums.gram_diagonal.shape[1]
-        ridge = (
-            sums.gram_diagonal
-            * min(1.0, _CRITIC_RIDGE * q / steps)
-            * max(1 - gamma, endings / steps)
-        )
-        ridge = (
-            sparse.diags_array(ridge[0]) if sparse.issparse(sums.B) else ridge[:, None] * np.eye(q)
-        )
-        weights = solve(sums._replace(B=sums.B + ridge)).reshape(-1, q)
+        share = min(1.0, _CRITIC_RIDGE * q / steps) * max(1 - gamma, endings / steps)
+        ridge, is_sparse = share * sums.gram_diagonal, sparse.issparse(sums.B)
+        diagonal = sparse.diags_array(ridge[0]) if is_sparse else ridge[:, None] * np.eye(q)
+        weights = solve(sums._replace(B=sums.B + diagonal)).reshape(-1, q)
     return np.nan_to_num(weights, posinf=0.0, neginf=0.0)
 
 
 class ControlVariates(Checkpointable):
     """The terms that each step adds to the controls, for n agents and m numbers of noise."""
 
-    saved: ClassVar = {"sums": "_sums", "slopes": "_slopes"}
+    saved = declare("_sums", "_slopes")
 
     def __init__(self, gamma: float) -> None:
         self._gamma = gamma
@@ -78,10 +71,8 @@ class ControlVariates(Checkpointable):
         if ratios is not None:
             terms["ratio"] = weight * (ratios[:, None] - 1) * values_of(steps.features, critic)
         elif batch.noise is not None:
-            future = (
-                self._gamma * ~batch.terminated[:, None] * values_of(steps.next_features, critic)
-            )
-            errors = steps.rewards + future - values_of(steps.features, critic)
+            future = ~batch.terminated[:, None] * values_of(steps.next_features, critic)
+            errors = steps.rewards + self._gamma * future - values_of(steps.features, critic)
             effects = self._effects(steps.features, batch.noise, errors)
             terms |= {name: weight * effect for name, effect in effects.items()}
         return terms
@@ -90,11 +81,7 @@ class ControlVariates(Checkpointable):
         """(T, n) what noise (T, m) did to TD errors (T, n), which then join the regression."""
         (steps, m), n, q = noise.shape, errors.shape[1], features.shape[-1]
         effects = {"action": noise @ self._slopes.get("action", np.zeros((m, n)))}
-        sums = {
-            "steps": np.array(float(steps)),
-            "noise": noise.T @ noise,
-            "action": noise.T @ errors,
-        }
+        sums: dict = {"steps": float(steps), "noise": noise.T @ noise, "action": noise.T @ errors}
         small = sparse.issparse(features) or q <= _MOST_DENSE_FEATURES
         if features.ndim == 2 and small and q * m * n <= _MOST_SLOPES:
             if "state" in self._slopes:
@@ -123,12 +110,8 @@ class ControlVariates(Checkpointable):
             if gram.ndim == 1:
                 slopes = sums["state"] / (gram + m)[:, None]
             else:
-                diagonal = np.diag(gram)
-                ridge = np.where(
-                    diagonal > 0, diagonal / sums["steps"] * len(gram) * m * _SLOPE_RIDGE, 1.0
-                )
-                slopes = np.linalg.solve(gram + np.diag(ridge), sums["state"])
-            self._slopes["state"] = (whiten @ slopes.reshape(len(gram), m, -1)).reshape(
-                slopes.shape
-            )
-        self._sums = {name: np.asarray(_FADING * total) for name, total in sums.items()}
+                ridge = _SLOPE_RIDGE * m * len(gram) * np.diag(gram) / sums["steps"]
+                slopes = np.linalg.solve(gram + np.diag(np.where(ridge, ridge, 1.0)), sums["state"])
+            whitened = whiten @ slopes.reshape(len(gram), m, -1)
+            self._slopes["state"] = whitened.reshape(slopes.shape)
+        self._sums = {name: _FADING * total for name, total in sums.items()}

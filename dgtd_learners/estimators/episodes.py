@@ -1,17 +1,20 @@
 """Sums over each level of each episode, dealt out into batches as the episodes finish."""
 
 from collections.abc import Mapping
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from dgtd_learners.aliases import Content, Flags, Floats, Integers
 from dgtd_learners.collection.restarts import level_ends
 from dgtd_learners.collection.source import Batch
-from dgtd_learners.storage import Checkpointable
+from dgtd_learners.estimators.pairing import SingleEpisodes
+from dgtd_learners.storage import Checkpointable, declare
 
 _COPY, _BEGAN, _DEPTH, _OVER = range(4)  # the columns of an open episode
+# Terms that an episode carries over the end of a level: the name of what it thus brings into the
+# next, and what it brings into the first.
+_CARRIED = (("out", "in", 1.0), ("value out", "value in", 0.0))
 LARGEST_LOG_RATIO = 200.0  # its exponential can still be squared
 
 
@@ -43,15 +46,12 @@ class Episodes(Checkpointable):
         sums: (K batches, L levels, columns) for each named term. "allowed" counts the episodes that
             were allowed the level, and "in" is their weight as they entered it.
         count: The episodes in `sums`.
+        singles: The first of them, one by one.
     """
 
-    saved: ClassVar = {
-        **{"sums": "sums", "count": "count", "open": "_open", "open_sums": "_open_sums"},
-        **{"ages": "_ages", "clocks": "_clocks", "log_ratios": "_log_ratios"},
-        **{"kept": "_kept", "kept_copies": "_kept_copies"},
-    }
-    # Terms that an episode carries over the end of a level, and the names of what it brought in.
-    _CARRIED = (("out", "in", 1.0), ("value out", "value in", 0.0))
+    saved = declare(
+        "sums", "count", "singles", "_open", "_open_sums", "_ages", "_clocks", "_log_ratios"
+    )
 
     def __init__(self, gamma: float, copies: int, batches: int, keep: int = 0) -> None:
         self._gamma, self.ends, self.batches = gamma, level_ends(gamma), batches
@@ -61,9 +61,7 @@ class Episodes(Checkpointable):
         self._log_ratios = np.zeros(copies)
         self._open = np.zeros((0, 4), dtype=np.int64)
         self._open_sums: dict[str, Floats] = {}
-        self._most_kept = keep
-        self._kept: dict[str, sparse.csr_array] = {}  # (episodes, L · columns) by term
-        self._kept_copies = np.zeros(0, dtype=np.int64)
+        self.singles, self._most_kept = SingleEpisodes(copies), keep
 
     def place(self, batch: Batch, ratios: Floats | None) -> Places:
         """Open the episodes that begin in `batch`, and say where its steps stand."""
@@ -82,9 +80,7 @@ class Episodes(Checkpointable):
         rows = np.where(goes_on, row_of[copy], -1)
         new = rows < 0
         rows[new] = len(self._open) + np.arange(new.sum())
-        limits = (
-            np.full(len(firsts), self.ends[-1]) if batch.limits is None else batch.limits[firsts]
-        )
+        limits = self.ends[-1] if batch.limits is None else batch.limits[firsts]
         depth = np.searchsorted(self.ends, limits, "right") * ~goes_on
         added = np.stack([copy, clock[firsts], depth, np.zeros_like(copy)], axis=1)[new]
         self._open = np.concatenate([self._open, added])
@@ -100,10 +96,8 @@ class Episodes(Checkpointable):
             weight[before < -2 * LARGEST_LOG_RATIO] = 0.0  # a ratio was 0
             self._log_ratios[copy] = (before + logs)[lasts]
         # A copy's last piece is written last.
-        self._ages[copy], self._clocks[copy] = (
-            (age + 1)[lasts] * ~batch.ended[lasts],
-            clock[lasts] + 1,
-        )
+        self._ages[copy] = (age + 1)[lasts] * ~batch.ended[lasts]
+        self._clocks[copy] = clock[lasts] + 1
         episode = rows[piece]
         counts = (level < self._open[episode, _DEPTH]) & (age < self.ends[-1])
         return Places(episode, age, level, counts, age + 1 == self.ends[level], discount, weight)
@@ -132,13 +126,13 @@ class Episodes(Checkpointable):
         if len(chosen):
             allowed = 1.0 * (np.arange(len(self.ends)) < depth[chosen, None])[:, :, None]
             terms = {name: sums[chosen] for name, sums in self._open_sums.items()}
-            for out, brought, at_first in self._CARRIED:
+            for out, brought, at_first in _CARRIED:
                 if out in terms:
                     terms[brought] = np.roll(terms[out], 1, axis=1) * allowed
                     terms[brought][:, 0] = at_first
             terms["allowed"] = allowed
-            if len(self._kept_copies) == self.count < self._most_kept:
-                self._keep_singly(terms, self._open[chosen, _COPY])
+            if len(self.singles) == self.count < self._most_kept:
+                self.singles.add(terms, self._open[chosen, _COPY])
             for name, term in terms.items():
                 sums = self.sums.setdefault(name, np.zeros((self.batches, *term.shape[1:])))
                 for first in range(0, len(term), self.batches):
@@ -148,42 +142,14 @@ class Episodes(Checkpointable):
         self._keep(~done)
         self._clocks[:] = self._clocks.max()
 
-    def _keep_singly(self, terms: Mapping[str, Floats], copies: Integers) -> None:
-        for name, term in terms.items():
-            rows = sparse.csr_array(term.reshape(len(term), -1))
-            earlier = self._kept.get(name, sparse.csr_array((self.count, rows.shape[1])))
-            self._kept[name] = sparse.vstack([earlier, rows], "csr")
-        self._kept_copies = np.r_[self._kept_copies, copies]
-
-    def numbers(self, by_copy: bool) -> Integers:
-        """The kept episodes' numbers in the order in which they began, over all or `by_copy`."""
-        if not by_copy:
-            return np.arange(len(self._kept_copies))
-        order = np.argsort(self._kept_copies, kind="stable")
-        copies, numbers = self._kept_copies[order], np.empty_like(order)
-        places = np.arange(len(order)) - np.searchsorted(copies, copies)
-        numbers[order] = places * len(self._ages) + copies
-        return numbers
-
     def count_only(self, numbers: Integers, by_copy: bool) -> None:
-        """Deal out afresh the kept episodes that have these `numbers`, in the order of those.
-
-        What two runs share are their first episodes to begin, so short ones are not favoured.
-        """
-        rows = np.intersect1d(self.numbers(by_copy), numbers, return_indices=True)[1]
-        dealt = sparse.csr_array(
-            (np.ones(len(rows)), (np.arange(len(rows)) % self.batches, rows)),
-            (self.batches, len(self._kept_copies)),
-        )
-        self.sums = {
-            name: (dealt @ term).toarray().reshape(self.sums[name].shape)
-            for name, term in self._kept.items()
-        }
-        self.count = len(rows)
+        """Deal out afresh those of the `singles` that have these `numbers`."""
+        self.count, sums = self.singles.dealt(numbers, by_copy, self.batches)
+        self.sums = {name: term.reshape(self.sums[name].shape) for name, term in sums.items()}
 
     def load_state_dict(self, state: Content) -> None:
-        """Go on from `state_dict`. Older checkpoints kept no single episodes."""
-        super().load_state_dict({"kept": {}, "kept_copies": self._kept_copies, **state})
+        """Go on from `state_dict`. Format 2 kept no single episodes."""
+        super().load_state_dict({"singles": self.singles.state_dict(), **state})
 
     def _keep(self, kept: Flags) -> None:
         self._open = self._open[kept]

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from dgtd_learners.aliases import Content, Floats, Matrix
+from dgtd_learners.aliases import Content, Floats
 from dgtd_learners.collection.source import Batch, Source, Starts
 from dgtd_learners.estimators.base import (
     AllReduce,
@@ -19,10 +19,10 @@ from dgtd_learners.estimators.base import (
     weights_of,
 )
 from dgtd_learners.estimators.batch_means import BatchMeans
+from dgtd_learners.estimators.coverage import dead_ends, returns_behind, unsolved
+from dgtd_learners.estimators.path import path_means, released, still_on_path
 from dgtd_learners.estimators.thresholds import (
-    CLEAR,
     ENOUGH_EPISODES,
-    FEWEST_BATCHES,
     INVISIBLE,
     MUCH_UNSEEN,
     NEGLIGIBLE,
@@ -34,8 +34,8 @@ from dgtd_learners.learners.base import Learner
 from dgtd_learners.learners.moments import Moments, solve
 from dgtd_learners.learners.own_values import OwnValues, Shape, best_form, own_values
 from dgtd_learners.networks.communicator import Communicator
+from dgtd_learners.storage import declare
 
-BATCHES = 16  # the last evaluation points, which span nearly four fifths of the run
 _START_BATCHES = 8  # of start states, where a secure network has no weights to value them by
 _STALLED = 1.25  # a count that grows by less, while the steps grow fourfold, has stopped
 _BEST_FIT = "the value that the features' best fit gives, which may not be the policy's true value"
@@ -66,12 +66,7 @@ class ProjectedValue(Estimator):
         team_weights: (q,) the team's least-squares weights, once the run is over.
     """
 
-    saved: ClassVar = {
-        "starts": "starts",
-        "marks": "points",
-        "solutions": "_solutions",
-        "evidence": "_evidence",
-    }
+    saved = declare("starts", "_solutions", "_evidence", marks="points")
 
     def __init__(
         self, source: Source, data: DataSummary, shape: Shape, learner: Learner | None = None
@@ -108,9 +103,8 @@ class ProjectedValue(Estimator):
             return
         if self._sums is None:
             is_sparse = sparse.issparse(batch.transitions.features)
-            self._sums = own_values(
-                self._shape, best_form(self._shape, is_sparse, len(self._source.agents))
-            )
+            form = best_form(self._shape, is_sparse, len(self._source.agents))
+            self._sums = own_values(self._shape, form)
         self._sums.absorb(batch.transitions)
 
     def record(self, all_reduce: AllReduce) -> None:
@@ -126,14 +120,13 @@ class ProjectedValue(Estimator):
             solution = self._share_of_pooled(all_reduce)
         else:
             solution = weights_of(self._learner, all_reduce)
-        kept = _still_on_path(self.points, steps)
+        kept = still_on_path(self.points, steps)
         self.points = [*self.points[kept], steps]
         self._solutions = [*self._solutions[kept], solution]
-        if all_reduce.final and (learner := self._learner):
-            own = learner.least_squares
-            self.team_weights = (
-                weights_of(learner, all_reduce).mean(axis=0) if own else all_reduce(solution)
-            )
+        if all_reduce.final and self._learner and self._learner.least_squares:
+            self.team_weights = weights_of(self._learner, all_reduce).mean(axis=0)
+        elif all_reduce.final and self._learner:
+            self.team_weights = all_reduce(solution)
 
     def _share_of_pooled(self, all_reduce: AllReduce) -> Floats:
         """(n, q) each agent's own b, solved with the team's B, which holds no reward."""
@@ -149,36 +142,26 @@ class ProjectedValue(Estimator):
 
     def value_of(self, features: Floats, all_reduce: AllReduce) -> BatchMeans:
         """The team's value of `features`, and the batch means of its path."""
-        sent = _released(len(self.points)) if all_reduce.sparing else range(len(self.points))
-        path = all_reduce(np.stack([(self._solutions[k] * features).sum(axis=1) for k in sent], 1))
-        batches, memory = len(sent) - 1, self._memory
-        if batches < FEWEST_BATCHES:
-            return BatchMeans.given(path[-1])
+        sent = released(len(self.points)) if all_reduce.sparing else slice(None)
+        own = np.stack([(weights * features).sum(axis=1) for weights in self._solutions[sent]], 1)
+        memory = self._memory
         if self.own.moments() is None:  # the per-sample form averages about its last tenth
             memory = min(memory or np.inf, self.points[-1] / 10)
-        times = np.array([self.points[k] for k in sent], dtype=float)
-        spread = _covariance(times, times, memory)
-        change_spread = spread[:-1] + spread[1:] - 2 * _covariance(times[:-1], times[1:], memory)
-        errors = np.diff(path) * np.sqrt(spread[-1] / change_spread / batches)
-        return BatchMeans(f"path to {self.points[-1]}", path[-1:], errors[:, None], batches)
+        return path_means(self.points[sent], all_reduce(own), memory)
 
     def start_value(self, all_reduce: AllReduce) -> BatchMeans:
         """The team's start value, with the error of sampling the start states too."""
-        starts = self.starts
+        means = self.value_of(self.starts.mean, all_reduce)
+        episodes = self._episodes(all_reduce.comm)
+        variance = self._start_variance(all_reduce) / self.starts.weight
         # Over a long horizon noise averages out, so only a path that stands still counts as alike.
-        means = replace(
-            self.value_of(starts.mean, all_reduce),
-            episodes=self._episodes(all_reduce.comm),
-            tolerance=INVISIBLE,
-        )
-        if starts.kept is None or starts.weight < 2:
-            return means
-        return replace(
-            means, variance=self._start_variance(starts.kept, all_reduce) / starts.weight
-        )
+        return replace(means, episodes=episodes, variance=variance, tolerance=INVISIBLE)
 
-    def _start_variance(self, starts: Matrix, all_reduce: AllReduce) -> float:
-        """That of the team's value over a sample of start states."""
+    def _start_variance(self, all_reduce: AllReduce) -> float:
+        """That of the team's value over the start states, if they are a sample."""
+        starts = self.starts.kept
+        if starts is None or self.starts.weight < 2:
+            return 0.0
         own = values_of(starts, self.solution).T
         if not all_reduce.channel.secure:
             return float(all_reduce(own).var(ddof=1))
@@ -199,10 +182,8 @@ class ProjectedValue(Estimator):
 
     def size(self, own: Floats) -> float:
         """About how large the team's values are. They can be 0 while the agents' `own` are not."""
-        shared = self.starts.mean.ndim == 1
-        return max(
-            self._data.norm(self.team_weights[None]) * shared, NEGLIGIBLE * np.abs(own).max()
-        )
+        of_team = self._data.norm(self.team_weights[None]) * (self.starts.mean.ndim == 1)
+        return max(of_team, NEGLIGIBLE * np.abs(own).max())
 
     def estimate(self, all_reduce: AllReduce, size_of: "ProjectedValue | None" = None) -> Estimate:
         """The start value of the weights. Its errors are judged beside the values of `size_of`."""
@@ -212,16 +193,15 @@ class ProjectedValue(Estimator):
         estimate = Estimate("projected", means, own, meaning, of_weights=learner is not None)
         if not all_reduce.final:
             return estimate
-        size = (size_of or self).size(own)
-        faults = list(self.faults(all_reduce.comm, means.half_width / (size or 1.0)))
-        if not self._pools and any(
-            all_reduce.comm.allgather(self._unsolved(all_reduce) > NEGLIGIBLE)
-        ):
+        comm, sums = all_reduce.comm, None if self._pools else self._shared_sums()
+        faults = list(self.faults(comm, means, (size_of or self).size(own)))
+        share = unsolved(sums, self.own.solution(), self._shape.gamma, all_reduce) if sums else 0.0
+        if any(comm.allgather(share > NEGLIGIBLE)):
             faults.append(
                 "no weights solve the Bellman equations of this data, as when gamma = 1 and some "
                 "states never lead to an end. Raise steps, or lower gamma."
             )
-        seen = np.any(all_reduce.comm.allgather(self.own.seen().any(axis=0)), axis=0)
+        seen = np.any(comm.allgather(self.own.seen().any(axis=0)), axis=0)
         return replace(estimate, n_parameters=int(seen.sum()), faults=faults)
 
     def may_stop(self, all_reduce: AllReduce, rtol: float) -> bool:
@@ -248,11 +228,12 @@ class ProjectedValue(Estimator):
         mass, seen = np.abs(start), np.all(comm.allgather(self.own.seen().all(axis=0)), axis=0)
         return float(mass[~seen].sum() / (mass.sum() or 1.0)), max(comm.allgather(lost))
 
-    def faults(self, comm: Communicator, relative_width: float) -> Iterator[str]:
-        """Parts of the value that the data hardly shows, which the interval cannot see."""
+    def faults(self, comm: Communicator, means: BatchMeans, size: float) -> Iterator[str]:
+        """Parts of values of this `size` that the data hardly shows, and `means` cannot see."""
         if self.starts.mean.ndim > 1:
             return
         (unseen, lost), copies, few = self.gaps(comm), self._source.copies, self._few_returns(comm)
+        relative_width = means.half_width / (size or 1.0)
         depth, unfinished = self.points[-1] // copies, 1 - self._data.endings / copies
         if unseen > ROUNDING and unseen > min(NOTICEABLE, relative_width / 10):
             yield (
@@ -303,31 +284,10 @@ class ProjectedValue(Estimator):
             return None
         now = returns_behind(sums, self.starts.mean)
         earlier = [count for steps, count in self._evidence if 4 * steps <= self.points[-1]]
-        stalled = (
-            earlier and not self._memory and earlier[-1] / _STALLED < now < earlier[-1] * _STALLED
-        )
+        before = earlier[-1] if earlier and not self._memory else np.inf
+        stalled = before / _STALLED < now < before * _STALLED
         counts = comm.allgather(now if now < ENOUGH_EPISODES or stalled else None)
         return min((count for count in counts if count is not None), default=None)
-
-    def _unsolved(self, all_reduce: AllReduce) -> float:
-        """The share of the team's b that no weights can match. It is 0 unless B is singular."""
-        if (sums := self._shared_sums()) is None:
-            return 0.0
-        if all_reduce.channel.secure and not any(all_reduce.comm.allgather(self._may_fail(sums))):
-            return 0.0
-        own = np.concatenate(_residual(sums, sums.b, self.own.solution().reshape(sums.b.shape)), 2)
-        own = own.reshape(-1, 2, sums.b.shape[2])
-        wanted, left = np.abs(all_reduce(own)).max(axis=1)
-        # Where the agents' rewards cancel, the team's b is mere rounding.
-        return float(left / max(wanted, NOTICEABLE * np.abs(own).max(), 1e-300))
-
-    def _may_fail(self, sums: Moments) -> bool:
-        """Whether γ = 1 and B is singular, which can be told without any reward."""
-        if self._shape.gamma < 1:
-            return False
-        right = sums.gram_diagonal[:, None]
-        wanted, left = _residual(sums, right, solve(sums, right))
-        return bool(np.abs(left).max() > ROUNDING * np.abs(wanted).max())
 
     def state_dict(self) -> dict[str, Any]:
         """The path, and the sums unless they are the learner's."""
@@ -341,68 +301,3 @@ class ProjectedValue(Estimator):
             self._sums.load_state_dict(state["own"])
             if not self._source.repeats_exactly:
                 self._sums.cut_traces()
-
-
-def _still_on_path(points: list[int], steps: int) -> slice:
-    """Those of `points` that stay when `steps` joins them. The last may be too near for a batch."""
-    end = len(points) - bool(points and steps < 1.03 * points[-1])
-    return slice(max(0, end - BATCHES), end)
-
-
-def _released(count: int) -> range:
-    """Which of `count` points a secure network sums: every other one, or only the last."""
-    every_other = range((count - 1) % 2, count, 2)
-    return every_other if len(every_other) > FEWEST_BATCHES else range(count - 1, count)
-
-
-def released_points(recorded: list[int]) -> list[int]:
-    """The steps whose values a secure network sums, after `record` at each of `recorded`."""
-    points: list[int] = []
-    for steps in recorded:
-        points = [*points[_still_on_path(points, steps)], steps]
-    return [points[k] for k in _released(len(points))]
-
-
-def returns_behind(sums: Moments, features: Floats) -> float:
-    """About how many independent returns the value of `features` (q,) rests on.
-
-    That is 1 / φᵀB⁻¹φ, on the trajectory that has the fewest. It is 0 if a noticeable part of φ
-    lies outside what the data spans.
-    """
-    mass = np.abs(features)
-    if mass[~sums.seen().all(axis=0)].sum() > CLEAR * mass.sum():
-        return 0.0
-    right = np.tile(features, (len(sums.gram_diagonal), 1, 1))
-    solution = solve(sums, right)
-    wanted, left = _residual(sums, right, solution)
-    if np.abs(left).max() > CLEAR * np.abs(wanted).max():
-        return 0.0
-    return 1 / max(float(np.abs(solution[:, 0] @ features).max()), 1e-300)
-
-
-def dead_ends(sums: Moments, features: Floats) -> float:
-    """The discounted probability of getting from `features` (q,) to a state never stepped from.
-
-    That is the value of a reward of 1 that is paid on arriving there.
-    """
-    arrivals = -sums.times(np.where(sums.seen()[:, None], 0.0, 1.0))
-    if not arrivals.any():
-        return 0.0
-    probabilities = solve(sums, arrivals)[:, 0] @ features
-    return float(np.abs(probabilities).max() / (np.abs(features).sum() or 1.0))
-
-
-def _residual(sums: Moments, right: Floats, solution: Floats) -> tuple[Floats, Floats]:
-    """`right` (K, m, q), and what B `solution` leaves of it, in units of the features' sizes."""
-    seen = sums.seen()
-    scale = np.divide(1, np.sqrt(sums.gram_diagonal), out=np.zeros(seen.shape), where=seen)[:, None]
-    return right * scale, (right - sums.times(solution)) * scale
-
-
-def _covariance(early: Floats, late: Floats, memory: float | None) -> Floats:
-    """Of running means of unit white noise at two times, with or without forgetting."""
-    if memory is None:
-        return 1 / late
-    squares = -np.expm1(-2 * early / memory) / (2 * memory)
-    sums = np.expm1(-early / memory) * np.expm1(-late / memory)
-    return np.exp((early - late) / memory) * squares / sums

@@ -1,18 +1,15 @@
 """Each agent's discounted returns of its own reward, from episodes that may have been cut short."""
 
-from typing import ClassVar
-
 import numpy as np
-from scipy import sparse
 
-from dgtd_learners.aliases import Flags, Floats, Matrix
+from dgtd_learners.aliases import Floats, Integers, Matrix
+from dgtd_learners.collection.restarts import DEEP
 from dgtd_learners.collection.source import Batch
 from dgtd_learners.estimators.base import values_of
 from dgtd_learners.estimators.control_variates import CONTROLS, ControlVariates
 from dgtd_learners.estimators.episodes import LARGEST_LOG_RATIO, Episodes, Places
 from dgtd_learners.estimators.thresholds import NOTICEABLE
-from dgtd_learners.features.maps import dense
-from dgtd_learners.storage import Checkpointable
+from dgtd_learners.storage import Checkpointable, declare
 
 
 class Returns(Checkpointable):
@@ -31,10 +28,7 @@ class Returns(Checkpointable):
         bootstraps: Whether the value goes on beyond a time limit.
     """
 
-    saved: ClassVar = {
-        **{"episodes": "episodes", "luck": "controls", "ratio_sums": "_ratio_sums"},
-        **{"landings": "_landings", "landed": "_landed", "overlap": "_overlap"},
-    }
+    saved = declare("episodes", "_ratio_sums", "_landings", "_landed", "_overlap", luck="controls")
 
     def __init__(
         self, gamma: float, copies: int, batches: int, bootstraps: bool, keep: int = 0
@@ -60,39 +54,31 @@ class Returns(Checkpointable):
         left = onward * timed_out
         terms = {"out": out[:, None], "left": left[:, None]}
         terms["reward"] = weight[:, None] * steps.rewards
-        surprise = self._land(steps.next_features, places, out + left, timed_out, critic)
+        # Where a step leaves a level, or reaches a time limit, the row of `_landings` that it joins
+        slots = np.where(timed_out, len(self._landed) - 1, places.level)
+        landing = np.flatnonzero(out + left)
+        if len(landing):
+            features = steps.next_features[landing]
+            self._land(features, slots[landing], (out + left)[landing])
+        if critic is not None:
+            surprise = np.zeros(steps.rewards.shape)  # how much better than usual such a step did
+            if len(landing):
+                usual = self._values_on_landing(critic)[slots[landing]]
+                surprise[landing] = values_of(features, critic) - usual
+            terms["value out"] = out[:, None] * surprise
+            terms["value left"] = left[:, None] * surprise
+            terms |= self.controls.terms(batch, places, ratios, critic, at_start)
         if ratios is not None:
             self._measure_overlap(places, ratios)
-        if critic is not None:
-            terms["value out"] = surprise * ~timed_out[:, None]
-            terms["value left"] = surprise * timed_out[:, None]
-            terms |= self.controls.terms(batch, places, ratios, critic, at_start)
         self.episodes.add(places, terms)
         if batch.aligned:
             self.episodes.commit()
 
-    def _land(
-        self,
-        following: Matrix,
-        places: Places,
-        weight: Floats,
-        timed_out: Flags,
-        critic: Floats | None,
-    ) -> Floats:
-        """Note where steps with a `weight` led. Returns (T, n): how much better than usual."""
-        steps = np.flatnonzero(weight)
-        slots = np.where(timed_out[steps], len(self._landed) - 1, places.level[steps])
-        surprise = np.zeros((len(weight), 1 if critic is None else len(critic)))
-        if len(steps):
-            features = following[steps]
-            shares = (slots == np.arange(len(self._landed))[:, None]) * weight[steps]
-            flat = features if sparse.issparse(features) else features.reshape(len(steps), -1)
-            self._landings = self._landings + dense(shares @ flat).reshape(-1, *features.shape[1:])
-            self._landed += shares.sum(axis=1)
-            if critic is not None:
-                usual = self._values_on_landing(critic)[slots]
-                surprise[steps] = weight[steps, None] * (values_of(features, critic) - usual)
-        return surprise
+    def _land(self, features: Matrix, slots: Integers, weights: Floats) -> None:
+        shares = (slots == np.arange(len(self._landed))[:, None]) * weights
+        totals = shares @ features.reshape(len(weights), -1)
+        self._landings = self._landings + totals.reshape(-1, *features.shape[1:])
+        self._landed += shares.sum(axis=1)
 
     def _values_on_landing(self, weights: Floats) -> Floats:
         if not self._landed.any():
@@ -107,7 +93,12 @@ class Returns(Checkpointable):
         for total, term in zip(self._overlap, (discount, discount * spread), strict=True):
             total += np.bincount(places.level, term, len(total))
 
-    def effective_episodes(self, levels: Floats) -> float:
+    def coverage(self, levels: Floats) -> list[float]:
+        """The four fields of `ReturnStatistics` on how much of the value `levels` (L,) was seen."""
+        deep = self.per_level("allowed")[:DEEP][-1]
+        return [self._effective_episodes(levels), self.time_limit_share, self._unseen(levels), deep]
+
+    def _effective_episodes(self, levels: Floats) -> float:
         """Their number, over how much the products of importance ratios raise the variance.
 
         A level counts by its discount, or by its share of the value `levels` (L,) if more.
@@ -120,10 +111,8 @@ class Returns(Checkpointable):
         by_discount /= by_discount.sum()
         by_discount[by_discount < NOTICEABLE] = 0.0  # so little hides even wild ratios
         shares = np.maximum(by_discount, by_value / (by_value.sum() or 1.0))
-        return (
-            float(shares @ (spread[seen] / plain[seen] / np.sqrt(allowed[seen])) / shares.sum())
-            ** -2
-        )
+        errors = spread[seen] / plain[seen] / np.sqrt(allowed[seen])
+        return float(np.average(errors, weights=shares)) ** -2
 
     def per_level(self, name: str) -> Floats:
         """(L,) the sum of a term that holds no reward, such as "allowed"."""
@@ -132,10 +121,8 @@ class Returns(Checkpointable):
 
     def reach(self) -> Floats:
         """(L,) what a unit of weight in each level adds to the mean return."""
-        entered, out = self.per_level("in"), self.per_level("out")
-        shares = np.zeros(len(out))
-        np.divide(np.r_[1.0, out[:-1]], entered, out=shares, where=entered > 0)
-        return shares.cumprod()
+        entered, arrived = self.per_level("in"), np.r_[1.0, self.per_level("out")[:-1]]
+        return np.divide(arrived, entered, out=np.zeros(len(entered)), where=entered > 0).cumprod()
 
     @property
     def time_limit_share(self) -> float:
@@ -148,25 +135,25 @@ class Returns(Checkpointable):
             return np.zeros(q)
         return self._landings[-1] * self.time_limit_share / self._landed[-1]
 
-    def unseen(self, levels: Floats) -> float:
+    def _unseen(self, levels: Floats) -> float:
         """The weight beyond the deepest level, or that level's share of `levels` (L,) if more."""
         reach, sizes = self.reach(), np.abs(levels)
         deepest = np.flatnonzero(reach)[-1]
         beyond = reach[deepest] * self.per_level("out")[deepest]
         return float(max(beyond, sizes[deepest] / (sizes.sum() or 1.0))) if beyond else 0.0
 
-    def _spread(self, term: Floats, beyond: Floats | float = 0.0) -> tuple[Floats, Floats]:
-        """The mean (n,) of a term (K, L, n) over episodes, and each batch's share of its error.
+    def _mean(self, term: Floats, beyond: Floats | float = 0.0) -> Floats:
+        """(1 + K, n) the mean of a term (K, L, n) over episodes, then each batch's error.
 
         `beyond` is the worth of a unit of weight that leaves the deepest level.
         """
         sums, reach = self.episodes.sums, self.reach()
-        errors, worth = np.zeros(term.shape), np.zeros(term.shape[2]) + beyond
+        worth, errors = beyond, np.zeros_like(term[:, 0])
         for level in np.flatnonzero(reach)[::-1]:
             gains, entered = term[:, level] + sums["out"][:, level] * worth, sums["in"][:, level]
             worth = gains.sum(axis=0) / entered.sum()
-            errors[:, level] = reach[level] * (gains - entered * worth)
-        return worth, errors
+            errors += reach[level] * (gains - entered * worth)
+        return np.vstack([worth, errors])
 
     def summary(self, weights: Floats) -> tuple[Floats, ...]:
         """What n agents send of K batches and L levels. There must have been an episode.
@@ -179,7 +166,7 @@ class Returns(Checkpointable):
             errors; (n, L) what each level adds to the return; and (n, 3) guesses: at what lies
             beyond time limits, at what lies beyond the last level, and at that from a level sooner.
         """
-        sums, reach, count = self.episodes.sums, self.reach(), self.episodes.count
+        sums, reach = self.episodes.sums, self.reach()
         rewards, at_limit = sums["reward"], self._values_on_landing(weights)[-1] * self._bootstraps
         gains, deepest = rewards + sums["left"] * at_limit, int(np.flatnonzero(reach)[-1])
         # Beyond the longest episodes, rewards are taken to go on as in their last level.
@@ -187,20 +174,15 @@ class Returns(Checkpointable):
         last_two = [deepest, max(deepest - 1, 0)]
         used_up = np.maximum(entered - out, entered / 2)[last_two, None]
         rates = gains.sum(axis=0)[last_two] / used_up
-        total, level_errors = self._spread(gains, rates[0])
-        if self._bootstraps and "value left" in sums:  # for its spread alone
-            level_errors += self._spread(sums["value left"])[1]
-        columns = [(total, level_errors.sum(axis=1))]
-        terms = dict(sums)
-        if "value out" in sums:
+        plain, terms = self._mean(gains, rates[0]), dict(sums)
+        if "value out" in sums:  # there is a critic
             terms["restart"] = sums["value in"] - sums["value out"]
-        for name in CONTROLS:
-            mean, errors = self._spread(terms[name]) if name in terms else (0 * total, 0 * rewards)
-            columns.append((mean, errors.sum(axis=1)))
-        totals, errors = (np.stack(parts, axis=-1) for parts in zip(*columns, strict=True))
-        batches = min(count, self.episodes.batches)
-        unbiased = np.sqrt(batches / max(batches - 1, 1))
+            if self._bootstraps:  # for its spread alone
+                plain[1:] += self._mean(sums["value left"])[1:]
+        controls = [self._mean(terms[name]) if name in terms else 0 * plain for name in CONTROLS]
+        columns = np.stack([plain, *controls], axis=-1).swapaxes(0, 1)
+        batches = min(self.episodes.count, self.episodes.batches)
+        errors = columns[:, 1:] * np.sqrt(batches / max(batches - 1, 1))  # Bessel's correction
         beyond = rates * reach[deepest] * out[deepest]
         guesses = np.stack([at_limit * self.time_limit_share, *beyond], axis=1)
-        levels = rewards.sum(axis=0).T * reach
-        return totals, errors.swapaxes(0, 1) * unbiased, levels, guesses
+        return columns[:, 0], errors, rewards.sum(axis=0).T * reach, guesses

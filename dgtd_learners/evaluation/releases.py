@@ -10,9 +10,9 @@ from dgtd_learners.aliases import Flags, Floats, Matrix
 from dgtd_learners.collection.log_source import TransitionsSource
 from dgtd_learners.collection.source import Batch
 from dgtd_learners.estimators.episodes import Episodes
-from dgtd_learners.estimators.monte_carlo import secure_batch
-from dgtd_learners.estimators.projected import released_points
+from dgtd_learners.estimators.path import released_points
 from dgtd_learners.estimators.returns import Returns
+from dgtd_learners.estimators.team_returns import secure_batch
 from dgtd_learners.evaluation import points as schedule
 from dgtd_learners.evaluation.exposure import pool_for_all, pool_warnings, with_pool_means
 from dgtd_learners.evaluation.settings import Settings

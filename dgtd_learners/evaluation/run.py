@@ -17,7 +17,7 @@ from dgtd_learners.estimators.base import (
     weights_of,
 )
 from dgtd_learners.estimators.choice import Estimators
-from dgtd_learners.estimators.projected import BATCHES
+from dgtd_learners.estimators.path import BATCHES
 from dgtd_learners.estimators.thresholds import (
     ENOUGH_EPISODES,
 )

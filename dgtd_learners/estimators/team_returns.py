@@ -1,0 +1,103 @@
+"""The all-reduce of the agents' returns."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dgtd_learners.aliases import Floats, Integers
+from dgtd_learners.estimators.base import AllReduce
+from dgtd_learners.estimators.batch_means import BatchMeans
+from dgtd_learners.estimators.control_variates import CONTROLS
+from dgtd_learners.estimators.returns import Returns
+
+# Prime, so that no cycle of episodes falls in step with them. Each costs traffic for every agent.
+_BATCHES, _FEWER_BATCHES, _MANY_AGENTS = 127, 31, 200
+_SECURE_BATCHES = 16  # fewer could not show heavy tails, a kurtosis over 10
+GUESS_ERROR = 0.25  # how far off a guess at unseen rewards may well be
+
+
+class ReturnStatistics(NamedTuple):
+    """The team's returns.
+
+    Attributes:
+        means: Their mean, and the control variates.
+        own: (n, 1 + C) the local agents' own totals.
+        episodes: Those of the trajectory that has the fewest.
+        effective_episodes: What importance ratios leave of them.
+        share: The mean discount that is left at time limits.
+        unseen: The discount that is left beyond the longest episodes, or the part of the value that
+            came at their very end, if that is more.
+        deep_episodes: Those that were allowed to run until the discount is 0.01.
+        guess: What the weights add for the time beyond the limits, within the rewards' range.
+        excess: What they would add beyond that range.
+    """
+
+    means: BatchMeans
+    own: Floats
+    episodes: int
+    effective_episodes: float
+    share: float
+    unseen: float
+    deep_episodes: float
+    guess: float
+    excess: float = 0.0
+
+
+def reduce_returns(
+    trajectories: list[Returns],
+    all_reduce: AllReduce,
+    episodes: int,
+    resets: float,
+    weights: Floats,
+    controlled: bool,
+) -> ReturnStatistics:
+    """The team's returns.
+
+    Args:
+        trajectories: The local agents' returns: one for all of them, or one for each.
+        all_reduce: Takes the means. If it is sparing, the levels' sums are not sent.
+        episodes: Those of the team's trajectory that has the fewest.
+        resets: The start states behind the start control variate's mean; infinite if it is exact.
+        weights: (n, q), to guess what lies beyond a time limit.
+        controlled: Whether there are control variates.
+    """
+    summaries = map(Returns.summary, trajectories, np.split(weights, len(trajectories)))
+    totals, errors, levels, guesses = map(np.concatenate, zip(*summaries, strict=True))
+    if all_reduce.sparing and not controlled:  # only the fit of the controls needs many batches
+        totals, errors = totals[:, :1], _merged(errors[:, :, :1], episodes)
+    if all_reduce.sparing:
+        total, error, guess = all_reduce.together(totals, errors, guesses)
+        level = np.zeros(levels.shape[1])
+    else:
+        total, error, guess, level = all_reduce.together(totals, errors, guesses, levels)
+    at_limit, beyond, from_sooner = guess
+    means = BatchMeans(
+        "returns",
+        total,
+        error,
+        degrees_of_freedom=min(episodes, len(error)) - 1,
+        control_variance=np.equal(CONTROLS, "start")[: len(total) - 1] * episodes / resets,
+        guesses=(GUESS_ERROR * beyond, beyond - from_sooner),
+        skewed=True,
+        episodes=episodes,
+    )
+    own = np.array([returns.coverage(level) for returns in trajectories])
+    effective, share, unseen, deep = np.vstack(all_reduce.comm.allgather(own)).mean(axis=0).tolist()
+    return ReturnStatistics(means, totals, episodes, effective, share, unseen, deep, at_limit)
+
+
+def n_batches(n_agents: int) -> int:
+    """How many batches the episodes are dealt into."""
+    return _BATCHES if n_agents <= _MANY_AGENTS else _FEWER_BATCHES
+
+
+def secure_batch(episodes: Integers, n_agents: int) -> Integers:
+    """The batch in which a secure network sums each of the counted `episodes` 0, 1, ..."""
+    return episodes % n_batches(n_agents) % _SECURE_BATCHES
+
+
+def _merged(errors: Floats, count: int) -> Floats:
+    """(n, K, 1) errors of `count` episodes in fewer batches, with Bessel's correction for those."""
+    many, few = min(count, errors.shape[1]), min(count, _SECURE_BATCHES)
+    merged = [errors[:, k::_SECURE_BATCHES].sum(axis=1) for k in range(_SECURE_BATCHES)]
+    return np.stack(merged, axis=1) * np.sqrt((many - 1) / many * few / (few - 1))
