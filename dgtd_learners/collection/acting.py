@@ -5,7 +5,7 @@ onehot(a) - π(·|s) of a softmax. An estimator regresses returns on it to reduc
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import accumulate, repeat
 from typing import TypeAlias
 
@@ -13,6 +13,7 @@ import numpy as np
 from gymnasium import spaces
 
 from dgtd_learners.aliases import Action, AgentID, Floats, Observation
+from dgtd_learners.environments.environment import Environment
 from dgtd_learners.policies.base import Actor, SeatID
 from dgtd_learners.policies.distributions import (
     Deterministic,
@@ -22,9 +23,9 @@ from dgtd_learners.policies.distributions import (
 )
 from dgtd_learners.policies.masks import Mask, part_sizes
 
-Draw: TypeAlias = tuple[AgentID, Distribution, Outcome]
+Draws: TypeAlias = Sequence[tuple[AgentID, Distribution, Outcome]]
 # The action, its importance ratio, and its draw if it was random and on policy.
-Decision: TypeAlias = tuple[Action, float, tuple[Draw, ...]]
+Decision: TypeAlias = tuple[Action, float, Draws]
 
 _MOST_COLUMNS = 512  # a regression on more would cost more time than it saves in steps
 
@@ -35,16 +36,18 @@ class Acting:
     Every decision passes through `decide`, so a subclass can record them.
 
     Args:
+        rng: The generator of the seats that have no stream of their own.
         target: The actor of all seats.
         behavior: Another for the same seats, if the data is off policy.
-        rng: The generator of the seats that have no stream of their own.
     """
 
-    def __init__(self, target: Actor, behavior: Actor | None, rng: np.random.Generator) -> None:
+    def __init__(
+        self, rng: np.random.Generator, target: Actor, behavior: Actor | None = None
+    ) -> None:
         self.target, self.behavior, self.rng = target, behavior, rng
         self._streams: dict[SeatID, np.random.Generator] = {}
 
-    def start(self, seats: Sequence[SeatID], seed: Sequence[int] | None = None) -> None:
+    def start(self, seats: Iterable[SeatID], seed: Sequence[int] | None = None) -> None:
         """Clear these seats' memories, and with a `seed` give each a new stream of its own."""
         for position, seat in enumerate(seats):
             if seed is not None:
@@ -97,13 +100,11 @@ def check_covered(
         )
 
 
-def action_noise(
-    steps: Sequence[Sequence[Draw]], action_spaces: Mapping[AgentID, spaces.Space]
-) -> Floats | None:
+def action_noise(steps: Sequence[Draws], environment: Environment) -> Floats | None:
     """(T, m) for the draws of T steps, with columns for each agent; `None` if 0 or too wide."""
     widths = [
         2 * space.low.size if isinstance(space, spaces.Box) else sum(part_sizes(space))
-        for space in action_spaces.values()
+        for space in map(environment.action_space, environment.agents)
     ]
     if sum(widths) > _MOST_COLUMNS or not any(steps):
         return None
@@ -115,7 +116,7 @@ def action_noise(
             alike.append(distribution)
             outcomes.append(outcome)
     noise = np.zeros((len(steps), sum(widths)))
-    first = dict(zip(action_spaces, accumulate(widths, initial=0), strict=False))
+    first = dict(zip(environment.agents, accumulate(widths, initial=0), strict=False))
     for (agent, kind), (rows, alike, outcomes) in groups.items():
         values = kind.noises(alike, outcomes)
         noise[rows, first[agent] : first[agent] + values.shape[1]] = values

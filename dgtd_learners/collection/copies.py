@@ -1,11 +1,10 @@
 """`n_envs`: how many copies of an env to step, and making them."""
 
-from collections.abc import Sequence
 from contextlib import ExitStack
 
 from dgtd_envs import checks
 from dgtd_learners.collection.restarts import DEEP, level_ends
-from dgtd_learners.collection.simulators import simulators
+from dgtd_learners.collection.simulators import Simulators
 from dgtd_learners.collection.source import DEFAULT_STEPS, Setup
 from dgtd_learners.environments import identity
 from dgtd_learners.environments.environment import Environment, OwnedEnv, describe
@@ -19,15 +18,21 @@ _MOST_COPIES = 32  # a small network then costs less than even a cheap env, and 
 _EPISODES_PER_COPY = 10
 
 
-def default_n_envs(setup: Setup, environment: Environment, teams: Sequence[TeamPolicy]) -> int:
-    """As many copies as still finish many episodes each, if a network gains from them."""
+def default_n_envs(setup: Setup, simulators: Simulators, *others: PolicyLike) -> int:
+    """As many copies as still finish many episodes each, if a network gains from them.
+
+    The `others` are policies whose runs must have the same number of copies.
+    """
+    environment = simulators.first
     if (
-        not isinstance(setup.env, str | OwnedEnv)
+        not setup.can_copy_env
         or environment.known_start is not None  # one such env resumes exactly where it stood
         or getattr(environment.env, "render_mode", None) == "human"
-        or not any(team.has_network for team in teams)
-        or not all(team.is_safe_in_copies() for team in teams)
     ):
+        return 1
+    teams = [*filter(None, simulators.policies[environment])]
+    teams += [TeamPolicy("policy", policy, environment) for policy in others]
+    if not (any(t.has_network for t in teams) and all(t.is_safe_in_copies() for t in teams)):
         return 1
     steps = DEFAULT_STEPS if setup.steps is None else checks.whole_number("steps", setup.steps)
     longest = time_limit_of(environment.env) or steps
@@ -41,24 +46,15 @@ def default_n_envs(setup: Setup, environment: Environment, teams: Sequence[TeamP
         return count if _problem(_another(setup, cleanup)) == _problem(environment) else 1
 
 
-def n_envs_for_both(setup: Setup, baseline: PolicyLike) -> int:
-    """One default for the two runs of a comparison."""
-    if not isinstance(setup.env, str | OwnedEnv):
-        return 1
-    with ExitStack() as cleanup:
-        ((first, policies),) = simulators(setup, cleanup)[1].items()
-        teams = [*filter(None, policies), TeamPolicy("policy", baseline, first)]
-        return default_n_envs(setup, first, teams)
-
-
 def make_copies(
-    setup: Setup, first: Environment, count: int, cleanup: ExitStack
+    setup: Setup, simulators: Simulators, count: int | None, cleanup: ExitStack
 ) -> list[Environment]:
-    """`count` envs, the first included. Refuses a constructor that draws the problem at random."""
+    """The envs to step. Refuses a constructor that draws the problem at random."""
+    first, count = simulators.first, count or default_n_envs(setup, simulators)
     copies = [first]
-    if count > 1 and not isinstance(setup.env, str | OwnedEnv):
+    if count > 1 and not setup.can_copy_env:
         raise ValueError(f"the checkpoint is of {count} copies of the env; pass the env's id")
-    while len(copies) < count:
+    while len(copies) < count and not simulators.compiled:
         copies.append(_another(setup, cleanup))
         if _problem(copies[-1]) != _problem(first):
             raise ValueError(

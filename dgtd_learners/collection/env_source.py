@@ -8,17 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from dgtd_learners.aliases import Content, Flags, Floats
-from dgtd_learners.collection.copies import default_n_envs, make_copies
+from dgtd_learners.collection.copies import make_copies
 from dgtd_learners.collection.experience import Experience
 from dgtd_learners.collection.finite import FiniteStepper
 from dgtd_learners.collection.restarts import episode_limit, level_ends
-from dgtd_learners.collection.simulators import (
-    Policies,
-    is_compiled,
-    simulators,
-    stepper_of,
-    tabulable,
-)
+from dgtd_learners.collection.simulators import Simulators
 from dgtd_learners.collection.source import (
     Batch,
     Resume,
@@ -30,8 +24,7 @@ from dgtd_learners.collection.source import (
     no_neighbourhoods,
 )
 from dgtd_learners.environments import identity
-from dgtd_learners.environments.environment import Environment, has_model
-from dgtd_learners.environments.models import is_markov
+from dgtd_learners.environments.environment import has_model
 from dgtd_learners.environments.wrapping import scales_rewards
 from dgtd_learners.features import choose
 from dgtd_learners.features.discrete import OneHotMap
@@ -63,12 +56,10 @@ class EnvSource(Source):
     """
 
     def __init__(self, setup: Setup, cleanup: ExitStack, resume: Resume | None = None) -> None:
-        agents, self._simulators = simulators(setup, cleanup)
-        environment = next(iter(self._simulators))
+        simulators = self._simulators = Simulators(setup, cleanup)
+        agents, environment = simulators.agents, simulators.first
         env, inside, layout = environment.env, environment.inside, environment.layout
-        self._setup, self._environment = setup, environment
-        self._separate = isinstance(setup.env, list | tuple)
-        self.compiled = is_compiled(setup, self._simulators)
+        self._setup, self._layout, self.compiled = setup, layout, simulators.compiled
         if setup.sampling != "shared" and not self.compiled:
             raise ValueError(
                 f"sampling={setup.sampling!r} needs one of our finite envs, unwrapped, and "
@@ -77,20 +68,22 @@ class EnvSource(Source):
         available = int(env.total_steps) if environment.kind == "minari" else None
         graph = getattr(getattr(env, "unwrapped", env), "graph", None)
         super().__init__(setup, agents, available, graph)
-        self.name = setup.env if isinstance(setup.env, str) else self._of_all([environment.name])[0]
-        self.private = self._separate or (setup.sampling != "shared" and len(agents) > 1)
-        self.markov = all(self._of_all([_is_markov(*each) for each in self._simulators.items()]))
+        self.name = setup.env if isinstance(setup.env, str) else simulators.name()
+        self.private = simulators.separate or (setup.sampling != "shared" and len(agents) > 1)
+        self.markov, self.from_starts = simulators.are_markov(), setup.sampling != "independent"
         wanted = setup.features
         if wanted is None and inside and environment.task_features is not None:
             wanted, self.initial_weights = environment.task_features, inside.env.initial_weights
         if setup.hops is not None and (self.private or layout.agents is None):
             raise no_neighbourhoods(self.name)
         saved = resume and resume(self._identity(wanted), self.network, self.steps)
-        self._envs = self._copies_of(environment, saved, cleanup)
+        # A checkpoint keeps its number of copies, as its sums are kept by copy.
+        count = saved.get("n_envs", 1) if saved else setup.n_envs
+        self._envs = make_copies(setup, simulators, count, cleanup)
         self.copies = len(self._envs) * getattr(env, "num_envs", 1)
         if setup.hops is not None:
             wanted = Neighbourhoods(union(self.network.graph), setup.hops, wanted)
-        self._open(wanted, saved, cleanup)
+        self._open(wanted, saved)
         self._own_features = self.features
         if isinstance(self.features, NeighbourhoodMap):
             self._own_features = self.features.of_agents(self.local)
@@ -98,58 +91,26 @@ class EnvSource(Source):
             self.state_indicators = OneHotMap(layout)
         self._size_batches()
 
-    def _copies_of(
-        self, first: Environment, saved: Content | None, cleanup: ExitStack
-    ) -> list[Environment]:
-        """The envs to step. A checkpoint keeps their number, as its sums are kept by copy."""
-        setup, teams = self._setup, [team for team in self._simulators[first] if team]
-        if saved:
-            return make_copies(setup, first, saved.get("n_envs", 1), cleanup)
-        if self.compiled:
-            return [first]
-        count = setup.n_envs or default_n_envs(setup, first, teams)
-        return make_copies(setup, first, count, cleanup)
-
-    def _of_all(self, own: list) -> list:
-        """An item for each simulator on any rank, from those of the local ones."""
-        return [x for part in self._comm.allgather(own) for x in part] if self._separate else own
-
     def _identity(self, features: choose.FeaturesLike) -> Content:
-        """Digests of the env, the policies and the features. All ranks must ask together."""
-        own = [
-            (identity.of_environment(environment), *map(identity.of_team, policies))
-            for environment, policies in self._simulators.items()
-        ]
-        hidden = {}
-        if self.network.secure and self._separate:  # a digest would confirm a guess at the rewards
-            hidden = {"own rewards": fingerprint([digests[0] for digests in own])}
-            own = [("", *digests[1:]) for digests in own]
-        envs, targets, behaviors = map(fingerprint, zip(*self._of_all(own), strict=True))
+        """Digests of the problem. All ranks must ask together."""
         return {
-            **hidden,
-            "env": envs,
-            "policy": targets,
-            "behavior": behaviors,
+            **self._simulators.digests(self.network.secure),
             "features": identity.of_value(features),
             "sampling": self._setup.sampling,
             "deterministic": self._setup.deterministic,
         }
 
-    def _open(self, wanted: choose.FeaturesLike, saved: Content | None, cleanup: ExitStack) -> None:
+    def _open(self, wanted: choose.FeaturesLike, saved: Content | None) -> None:
         """Make the stepper, and the features: those that were saved, or else new ones."""
-        setup, layout = self._setup, self._environment.layout
+        setup, layout = self._setup, self._layout
         chosen = choose.choose_for_env(wanted, layout, self.steps, tabulate=self.compiled)
         self.done = saved["done"] if saved else 0
-        encode = chosen.encoder(layout)
-        self._stepper = stepper_of(
-            setup, self._simulators, self.agents, encode, self.done, cleanup, self._envs
-        )
-        self.from_starts = self._stepper.has_episodes
         self.restarts = setup.cuts_episodes and not self.markov and (not saved or saved["restarts"])
-        if self.restarts:
-            ends = level_ends(setup.gamma or 0.0).tolist()
-            budget = self.steps // self.copies
-            self._stepper.limit_episodes(partial(episode_limit, ends, budget, paired=setup.paired))
+        ends, budget = level_ends(setup.gamma or 0.0).tolist(), self.steps // self.copies
+        schedule = partial(episode_limit, ends, budget, paired=setup.paired)
+        self._stepper = self._simulators.stepper(
+            self._envs, chosen.encoder(layout), self.done, schedule if self.restarts else None
+        )
         self._pilot: Experience | None = None
         self._starts: list[tuple[Floats, Floats | None, bool]] = []
         if saved:
@@ -158,17 +119,10 @@ class EnvSource(Source):
             if self.repeats_exactly:
                 self._stepper.resume(saved["position"])
         else:
-            self._sample_starts(int(np.clip(self.steps // _STEPS_PER_RESET, 32, 4000)))
+            resets = int(np.clip(self.steps // _STEPS_PER_RESET, 32, 4000))
+            self._starts.append((*self._stepper.start_states(resets), True))
             self.features = self._fitted(chosen, chosen.pilot_steps(self.steps))
             self.training_steps = self.done * chosen.trains
-
-    def _sample_starts(self, count: int) -> None:
-        codes, probabilities = self._stepper.start_states(count)
-        if self._separate:
-            codes = np.vstack(self._comm.allgather(codes))
-            if probabilities is not None:
-                probabilities = np.concatenate(self._comm.allgather(probabilities))
-        self._starts.append((codes, probabilities, True))
 
     def _fitted(self, chosen: Features | FeatureMap, steps: int) -> FeatureMap:
         if steps == 0 and isinstance(chosen, FeatureMap):
@@ -182,12 +136,9 @@ class EnvSource(Source):
             if chosen.reads_pilot:
                 columns = [np.concatenate(self._comm.allgather(rows)) for rows in columns]
         starts = self._starts[0][0][: steps // 4].reshape(-1, columns[0].shape[1])
-        pilot = Pilot._make(
-            [*columns, self._setup.gamma, self._comm.speaks and self._setup.progress]
-        )
-        return choose.fit_features(
-            chosen, self._environment.layout, np.r_[columns[0], starts], pilot
-        )
+        progress = self._comm.speaks and self._setup.progress
+        pilot = Pilot._make([*columns, self._setup.gamma, progress])
+        return choose.fit_features(chosen, self._layout, np.r_[columns[0], starts], pilot)
 
     def _size_batches(self) -> None:
         """Steps are drawn `batch_steps` at a time, and get their features in smaller pieces."""
@@ -219,12 +170,7 @@ class EnvSource(Source):
     def _draw(self, steps: int) -> Experience:
         raw = self._stepper.draw(steps)
         if not self.compiled:
-            origin = self.done, self.local.start
-            check_finite("the env's rewards", raw.rewards, True, origin)
-            for codes in (raw.states, raw.next_states):
-                check_finite("the env's states and their features", codes, self.private, origin)
-            if raw.ratios is not None:
-                check_finite("the importance ratios", raw.ratios, True, origin)
+            raw.check_finite(self.done, self.local.start)
             shared_by_ranks = self._comm.size > 1 and not self.private
             if shared_by_ranks and len(set(self._comm.allgather(fingerprint(raw.states)))) > 1:
                 raise ValueError(
@@ -239,7 +185,7 @@ class EnvSource(Source):
     def _transitions(self, raw: Experience, part: slice) -> Transitions:
         states, following, mapping = raw.states[part], raw.next_states[part], self._own_features
         now = features_of(mapping, states)
-        if self._environment.layout.is_index or sparse.issparse(now):
+        if self._layout.is_index or sparse.issparse(now):
             then = features_of(mapping, following)
         else:  # most successors are the next row's state, whose features are already known
             new = (following != np.roll(states, -1, axis=0)).any(axis=-1)
@@ -275,15 +221,15 @@ class EnvSource(Source):
     @property
     def warnings(self) -> list[str]:
         """Reasons to doubt the env or the policies."""
-        scaled = any(scales_rewards(environment.env) for environment in self._simulators)
+        scaled = any(scales_rewards(environment.env) for environment in self._simulators.policies)
         return [*dict.fromkeys(self._stepper.warnings), *[_SCALED_REWARDS] * scaled]
 
     def reference(self, gamma: float, lam: float, time_limit: str) -> ExactSolution | None:
         """The exact answer, where the model is known and small."""
-        environment, indicators = self._environment, self.state_indicators
-        policies = self._simulators[environment]
+        environment, indicators = self._simulators.first, self.state_indicators
+        policies = self._simulators.policies[environment]
         # Extra calls would disturb a function that has randomness or memory of its own.
-        if self._separate or not (indicators and tabulable(policies) and has_model(environment)):
+        if not (indicators and self._simulators.tabulable and has_model(environment)):
             return None
         if max(indicators.n_features, self.features.n_features) > _LARGEST_REFERENCE:
             return None
@@ -297,11 +243,6 @@ class EnvSource(Source):
             "position": self._stepper.position(),
             "n_envs": len(self._envs),
         }
-
-
-def _is_markov(environment: Environment, policies: Policies) -> bool:
-    remembers = any(team and team.has_memory for team in policies)
-    return environment.layout.is_index and not remembers and is_markov(environment.env)
 
 
 def _seams(raw: Experience) -> Flags:

@@ -1,13 +1,13 @@
 """Steps as an env gives them, before they have features."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dgtd_learners.aliases import Content
+from dgtd_learners.transitions import check_finite
 
 
 class Experience(NamedTuple):
@@ -18,22 +18,28 @@ class Experience(NamedTuple):
     rewards: NDArray  # (T, n)
     terminated: NDArray  # (T,)
     truncated: NDArray
-    ratios: NDArray | None
-    copies: NDArray | None  # (T,) which copy of a vector env each step comes from
-    starts: NDArray | None  # (k, d) codes of the start states drawn along the way
-    # After `limit_episodes`: the most steps that the row's episode may take, fixed as it began, or
-    # 0 for an episode that a restart of other copies may cut off at any time.
+    ratios: NDArray | None = None
+    copies: NDArray | None = None  # (T,) which copy of the env each step comes from
+    starts: NDArray | None = None  # (k, d) codes of the start states drawn along the way
+    # Under a schedule of restarts: the most steps that the row's episode may take, fixed as it
+    # began, or 0 for an episode that a restart may cut off at any time.
     limits: NDArray | None = None
     cut: NDArray | None = None  # (T,) the row is truncated by our restart, and not by the env
     # (T, m) the action control variate: scores of the draws, each of mean 0 given what came before
     noise: NDArray | None = None
 
+    def check_finite(self, first_step: int, first_agent: int) -> None:
+        """Refuse numbers that are not finite, and name their step and agent."""
+        origin = first_step, first_agent
+        check_finite("the env's rewards", self.rewards, True, origin)
+        for codes in (self.states, self.next_states):
+            check_finite("the env's states and their features", codes, codes.ndim > 2, origin)
+        if self.ratios is not None:
+            check_finite("the importance ratios", self.ratios, True, origin)
+
 
 class Stepper(ABC):
     """Where experience comes from."""
-
-    compiled = False
-    has_episodes = True
 
     @property
     def warnings(self) -> list[str]:
@@ -47,10 +53,6 @@ class Stepper(ABC):
     @abstractmethod
     def start_states(self, count: int) -> tuple[NDArray, NDArray[np.float64] | None]:
         """Codes of `count` sampled start states, or of all of them with their probabilities."""
-
-    def limit_episodes(self, limit_of: Callable[[int], int]) -> None:
-        """From now on, restart episode k = 0, 1, ... after `limit_of(k)` steps, if it can."""
-        return
 
     def position(self) -> Content | None:
         """What `resume` needs in order to go on exactly, if that is possible."""

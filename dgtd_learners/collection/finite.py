@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dgtd_learners.aliases import Content, Integers
+from dgtd_learners.aliases import Content, Floats, Integers
 from dgtd_learners.collection.experience import Experience, Stepper
 from dgtd_learners.environments.models import Inside
 from dgtd_learners.kernels import chain
@@ -26,8 +26,6 @@ class FiniteStepper(Stepper):
         paired: Draw for every agent, so that other policies would get the same random numbers.
     """
 
-    compiled = True
-
     def __init__(
         self,
         inside: Inside,
@@ -38,19 +36,15 @@ class FiniteStepper(Stepper):
     ) -> None:
         self._inside, self._mdp, self._rng = inside, inside.env.mdp, rng
         self._sampling, self._local, self._paired = sampling, agents, paired
-        self._rewarded = agents
-        if inside.view != "agents":
-            seat = inside.view
-            self._rewarded = (
-                range(seat, seat + 1) if isinstance(seat, int) else range(self._mdp.n_agents)
-            )
-        self._private = sampling != "shared" and inside.view == "agents"
-        self.has_episodes = sampling != "independent"
+        views = {"agents": agents, "team": range(self._mdp.n_agents)}
+        view = inside.view
+        self._rewarded = range(view, view + 1) if isinstance(view, int) else views[view]
+        self._private = sampling != "shared" and view == "agents"
         streams = len(agents) if self._private else 1
         self._position = np.full((streams, 2), chain.NEEDS_RESET, dtype=np.int64)
         self._rewards = np.array(self._mdp.rewards.transpose(1, 2, 0), order="C")
 
-    def follow(self, target: NDArray[np.float64], behavior: NDArray[np.float64] | None) -> None:
+    def follow(self, target: Floats, behavior: Floats | None = None) -> None:
         """Use these (N, S, A) policies from now on."""
         mdp, self._off_policy = self._mdp, behavior is not None
         acting = target if behavior is None else behavior
@@ -93,12 +87,6 @@ class FiniteStepper(Stepper):
 
     def draw(self, steps: int) -> Experience:
         """The next steps. How they are cut into calls changes nothing."""
-        return self.draw_with_actions(steps, False)[0]
-
-    def draw_with_actions(
-        self, steps: int, wanted: bool = True
-    ) -> tuple[Experience, Integers | None]:
-        """The next steps, and the (T, N) joint actions of a shared trajectory."""
         shape, deciders = (steps, len(self._position)), len(self._deciders)
         # Every rank draws for all agents, so the split into ranks changes no trajectory.
         width = 2 + (self._mdp.n_agents if self._paired else deciders)
@@ -107,7 +95,7 @@ class FiniteStepper(Stepper):
             uniforms = np.ascontiguousarray(uniforms[..., np.r_[0, 1, 2 + self._deciders]])
         if self._private:
             uniforms = np.ascontiguousarray(uniforms[:, self._local.start : self._local.stop])
-        out = chain.Steps(
+        out = self._last = chain.Steps(
             states=np.empty(shape, np.int64),
             next_states=np.empty(shape, np.int64),
             terminated=np.empty(shape, bool),
@@ -119,21 +107,20 @@ class FiniteStepper(Stepper):
         chain.sample(self._model, self._position, uniforms, self._rewarded.start, out)
         keep: Any = slice(None) if self._private else 0
         team = self._inside.view == "team"
-        experience = Experience(
+        return Experience(
             states=out.states[:, keep, None].astype(np.float64),
             next_states=out.next_states[:, keep, None].astype(np.float64),
             rewards=out.rewards.mean(axis=1, keepdims=True) if team else out.rewards,
             terminated=out.terminated[:, keep],
             truncated=out.truncated[:, keep],
             ratios=out.ratios[:, keep] if self._off_policy else None,
-            copies=None,
-            starts=None,
         )
-        if not wanted:
-            return experience, None
-        actions = self._model.usual_action[out.states[:, 0]]
-        actions[:, self._deciders] = out.actions[:, 0]
-        return experience, actions
+
+    def last_actions(self) -> Integers:
+        """(T, N) the joint actions of the last `draw`, on a shared trajectory."""
+        actions = self._model.usual_action[self._last.states[:, 0]]
+        actions[:, self._deciders] = self._last.actions[:, 0]
+        return actions
 
     def start_states(self, count: int) -> tuple[NDArray, NDArray[np.float64] | None]:
         """All start states, with their probabilities."""

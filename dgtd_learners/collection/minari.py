@@ -31,37 +31,28 @@ class MinariStepper(EnvStepper):
 
     _episode = 0
 
-    def limit_episodes(self, limit_of: Callable[[int], int]) -> None:
-        """A log's episodes are as they are."""
-
-    def _reset(self, seed: int | None) -> None:
+    def _reset(self, seed: int | None, copy: int) -> None:
         """There is no env to reset."""
 
     def _advance(self, steps: int) -> None:
+        self._begin(self._seats)
         episode = self._env[self._episode]
         self._episode += 1
         length = len(episode.rewards)
         seen = unbatched(self._env.observation_space, episode.observations, length + 1)
-        states = [self._encode(observation) for observation in seen]
+        states = [self.encode(observation) for observation in seen]
         self._starts.append(states[0])
-        self._buffer.extend(
-            states=states[:-1],
-            next_states=states[1:],
-            rewards=[*map(as_reward, episode.rewards)],
-            terminated=list(episode.terminations),
-            truncated=[flag or t == length - 1 for t, flag in enumerate(episode.truncations)],
-            cut=[False] * length,
-            ratios=list(self._ratios(episode, seen)),
-            draws=[()] * length,
-        )
-        self._end()
+        ratios = self._ratios(episode, seen) if self.acting.behavior else [1.0] * length
+        for t, ratio in enumerate(ratios):
+            ends = episode.terminations[t], episode.truncations[t] or t == length - 1
+            result = as_reward(episode.rewards[t]), *ends, ratio, ()
+            self._steps.append((0, states[t], states[t + 1], result, None, False))  # never cut
 
     def _ratios(self, episode: "EpisodeData", seen: list[Observation]) -> Iterator[float]:
-        """The importance ratio of each logged action, if the target is another policy."""
-        if self._acting.behavior is None:
-            return
+        """The importance ratio of each logged action."""
+        assert self.acting.behavior is not None
         (seat,), space, infos = self._seats, self._env.action_space, episode.infos or {}
-        target, behavior = self._acting.target.rule_of(seat), self._acting.behavior.rule_of(seat)
+        target, behavior = self.acting.target.rule_of(seat), self.acting.behavior.rule_of(seat)
         masks = infos.get("action_mask") if isinstance(infos, Mapping) else None
         for t, action in enumerate(unbatched(space, episode.actions, len(episode.rewards))):
             info = infos[t] if isinstance(infos, list) else {}
@@ -78,7 +69,7 @@ class MinariStepper(EnvStepper):
 
     def position(self) -> Content:
         """The next episode, and the steps left over from the one before."""
-        return {"episode": self._episode, "left_over": len(self._buffer)}
+        return {"episode": self._episode, "left_over": len(self._steps)}
 
     def resume(self, position: Content) -> None:
         """Go on from `position`."""
@@ -86,7 +77,7 @@ class MinariStepper(EnvStepper):
         if position["left_over"]:
             self._episode -= 1
             self._advance(1)
-            self._buffer.take(len(self._buffer) - position["left_over"])
+            del self._steps[: -position["left_over"]]
             self._starts = []
 
 

@@ -1,25 +1,18 @@
 """Experience from a PettingZoo ParallelEnv."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from functools import cached_property
-from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dgtd_envs.views import state_of, team_ending
 from dgtd_learners.aliases import AgentID, Content, Observation
-from dgtd_learners.collection.acting import Decision, Draw
-from dgtd_learners.collection.stepping import Encoder, EnvStepper
+from dgtd_learners.collection.acting import Decision
+from dgtd_learners.collection.lockstep import EnvCopy, LockstepStepper, Request
+from dgtd_learners.collection.stepping import Result
 from dgtd_learners.environments import signals
 from dgtd_learners.environments.environment import Environment
-from dgtd_learners.policies.base import SeatID
-from dgtd_learners.policies.masks import Mask
-
-Request: TypeAlias = tuple[list[SeatID], list[Observation], list[Mask | None]]
-# The rewards, `terminated`, `truncated`, the joint importance ratio and the draws
-Step: TypeAlias = tuple[float | tuple[float, ...], bool, bool, float, Sequence[Draw]]
 
 _NO_LAST_STATE = (
     "the env's state() fails once the time limit is reached, so the state before stood in for it, "
@@ -41,24 +34,11 @@ def joint_state(
     return {agent: observations[agent] for agent in present}
 
 
-class ParallelCopy:
-    """One ParallelEnv, which leaves the choice of actions to its caller. An absent agent earns 0.
+class ParallelCopy(EnvCopy):
+    """One ParallelEnv. An absent agent earns 0."""
 
-    Attributes:
-        state: The code of the current state.
-        warnings: One if the env had no state at its time limit.
-    """
-
-    def __init__(
-        self, environment: Environment, encode: Encoder, rewarded: Sequence[AgentID], index: int = 0
-    ) -> None:
-        self._environment, self._env = environment, environment.env
-        self._encode, self._rewarded = encode, rewarded
-        self._seats = {agent: (index, agent) for agent in environment.agents}
-        self.warnings: Sequence[str] = ()
-
-    def _code(self, terminations: Mapping[AgentID, bool]) -> ArrayLike:
-        return self._encode(joint_state(self._environment, self._observations, terminations))
+    def _code(self, terminations: Mapping[AgentID, bool] | None = None) -> ArrayLike:
+        return self._encode(joint_state(self._environment, self._seen, terminations or {}))
 
     def _last_code(self, terminations: Mapping[AgentID, bool]) -> ArrayLike:
         with suppress(Exception):  # the env's own code, which need not work any more
@@ -68,41 +48,35 @@ class ParallelCopy:
         self.warnings = [_NO_LAST_STATE]
         return self.state
 
-    def reset(self, seed: int | None) -> None:
-        """Start an episode."""
-        self._observations, self._infos = signals.reset(self._env, seed)
-        self.state: ArrayLike = self._code({})
-
     def move_to(self, state: int, cycles: int) -> None:
         """Put one of our finite envs at a point within an episode."""
         env = self._env
         env.current_state, env.cycles = state, cycles
-        self._observations = dict.fromkeys(env.agents, env.state())
-        self.state = self._code({})
+        self._seen = dict.fromkeys(env.agents, env.state())
+        self.state = self._code()
 
     def request(self) -> Request:
         """The seats of the agents that are present, with their observations and masks."""
-        agents, infos = list(self._env.agents), self._infos or {}
-        seen = [self._observations[agent] for agent in agents]
+        agents, infos = list(self._env.agents), self._info or {}
+        seen = [self._seen[agent] for agent in agents]
         masks = self._environment.masks_of(agents, seen, map(infos.get, agents))
         for agent in agents:
-            if agent not in self._seats:
+            if agent not in self.seats:
                 raise ValueError(f"{agent!r} joined the env, but is not among its possible_agents")
         self._present = agents
-        return [self._seats[agent] for agent in agents], seen, masks
+        return [self.seats[agent] for agent in agents], seen, masks
 
-    def step(self, decisions: Sequence[Decision]) -> Step:
-        """Take the actions that answer the last `request`."""
+    def _apply(self, decisions: Iterator[Decision]) -> Result:
         actions, ratio = {}, 1.0
-        draws: list[Draw] = []
-        for row, decision in enumerate(decisions):
-            actions[self._present[row]], own_ratio, draw = decision
+        draws: list = []
+        for agent in self._present:
+            actions[agent], own_ratio, draw = next(decisions)
             ratio *= own_ratio
             draws += draw
         result = self._env.step(actions)
         if len(result) != 5:
             raise signals.wrong_step(result)
-        self._observations, earned, terminations, truncations, self._infos = result
+        self._seen, earned, terminations, truncations, self._info = result
         terminated, truncated = team_ending(self._env, terminations, truncations)
         if truncated:
             self.state = self._last_code(terminations)
@@ -112,53 +86,27 @@ class ParallelCopy:
         return rewards, terminated, truncated, ratio, draws
 
 
-class ParallelStepper(EnvStepper):
-    """A PettingZoo ParallelEnv."""
+class ParallelStepper(LockstepStepper[ParallelCopy]):
+    """A PettingZoo ParallelEnv, or copies of it."""
 
-    @cached_property
-    def _copy(self) -> ParallelCopy:
-        return ParallelCopy(self._environment, self._encode, self._rewarded)
-
-    @property
-    def warnings(self) -> list[str]:
-        """The policies', and the env's."""
-        return [*super().warnings, *self._copy.warnings]
-
-    def _reset(self, seed: int | None) -> None:
-        self._copy.reset(seed)
-        self._starts.append(self._copy.state)
-
-    def _advance(self, steps: int) -> None:
-        copy = self._copy
-        states, rewards, ratios, draws = [copy.state], [], [], []
-        for _ in range(min(steps, self._left)):
-            decisions = self._acting.choose(*copy.request())
-            earned, terminated, truncated, ratio, drawn = copy.step(decisions)
-            states.append(copy.state)
-            rewards.append(earned)
-            ratios.append(ratio)
-            draws.append(drawn)
-            if terminated or truncated:
-                break
-        self._add_run(states, rewards, ratios, draws, terminated, truncated)
+    _copy_class = ParallelCopy
 
     def position(self) -> Content | None:
-        """Our own envs can be put back exactly where they were."""
-        if self._environment.known_start is None:
+        """One of our own envs can be put back exactly where it was."""
+        if self._has_copies or self._environment.known_start is None:
             return None
-        generators = [rng.bit_generator.state for rng in (self._acting.rng, self._env.np_random)]
-        place = [self._env.current_state, self._env.cycles] if self._running else None
+        generators = [rng.bit_generator.state for rng in (self.acting.rng, self._env.np_random)]
+        place = [self._env.current_state, self._env.cycles] if self._copies[0].running else None
         return {"generators": generators, "place": place}
 
     def resume(self, position: Content) -> None:
-        """Go on from `position`."""
-        env = self._env
+        """Go on from `position`. Under a schedule, an episode under way is cut after a step."""
+        (copy,) = self._copies
         self._restart()
-        self._starts.clear()
-        self._ready = self._running = position["place"] is not None
-        for rng, state in zip(
-            (self._acting.rng, env.np_random), position["generators"], strict=True
-        ):
+        self._fresh = False
+        generators = self.acting.rng, self._env.np_random
+        for rng, state in zip(generators, position["generators"], strict=True):
             rng.bit_generator.state = state
-        if self._running:
-            self._copy.move_to(*position["place"])
+        if position["place"] is not None:
+            copy.move_to(*position["place"])
+            copy.begin(0 if self.schedule else None)

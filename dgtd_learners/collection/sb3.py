@@ -2,43 +2,34 @@
 
 import numpy as np
 from gymnasium import spaces
+from gymnasium.vector import AutoresetMode
 
 from dgtd_learners.aliases import Action
-from dgtd_learners.collection.vectors import CopiesStepper, batched
+from dgtd_learners.collection.vectors import VectorStepper, batched
 from dgtd_learners.environments.supersuit import ABSENT
 
 
-class SB3Stepper(CopiesStepper):
-    """An SB3 VecEnv, which resets a copy within the step that ends its episode."""
+class SB3Stepper(VectorStepper):
+    """An SB3 VecEnv, read as a Gymnasium vector env that resets a copy within its last step."""
 
-    def _reset(self, seed: int | None) -> None:
+    def _autoreset_mode(self) -> AutoresetMode:
+        return AutoresetMode.SAME_STEP
+
+    def _reset_env(self, seed: int | None) -> tuple:
         if seed is not None:
             self._env.seed(seed)
-        self._see(self._env.reset(), list(self._env.unwrapped.reset_infos))
-        present = zip(self._states, self._infos, strict=True)
-        self._starts += [state for state, info in present if not info.get(ABSENT)]
-        self._idle = [False] * self._env.num_envs
+        return self._env.reset(), list(self._env.unwrapped.reset_infos)
 
-    def _step(self, actions: list[Action]) -> dict[str, list]:
+    def _step_env(self, actions: list[Action]) -> tuple[tuple, list[int]]:
         space = self._env.action_space
-        nested = isinstance(space, spaces.Dict | spaces.Tuple)
-        observations, rewards, over, infos = self._env.step(
-            actions if nested else batched(space, actions)
+        batch = (
+            actions if isinstance(space, spaces.Dict | spaces.Tuple) else batched(space, actions)
         )
-        fresh = zip(over, self._env.unwrapped.reset_infos, infos, strict=True)
-        self._see(observations, [new if ended else info for ended, new, info in fresh])
-        following = list(self._states)
-        terminated, truncated = [False] * len(infos), [False] * len(infos)
-        for copy in np.flatnonzero(over).tolist():
-            if not self._infos[copy].get(ABSENT):
-                self._start(copy)
-            following[copy] = self._encode(infos[copy]["terminal_observation"])
-            truncated[copy] = bool(infos[copy].get("TimeLimit.truncated"))
-            terminated[copy] = not truncated[copy]
-        return {
-            "next_states": following,
-            "rewards": list(rewards),
-            "terminated": terminated,
-            "truncated": truncated,
-            "copies": [copy for copy, info in enumerate(infos) if not info.get(ABSENT)],
-        }
+        observations, rewards, over, infos = self._env.step(batch)
+        real = [copy for copy, info in enumerate(infos) if not info.get(ABSENT)]
+        infos, truncated = list(infos), np.zeros(len(infos), bool)
+        for copy in np.flatnonzero(over):
+            last, first = infos[copy], self._env.unwrapped.reset_infos[copy]
+            truncated[copy] = bool(last.get("TimeLimit.truncated"))
+            infos[copy] = {**first, "final_obs": last["terminal_observation"]}
+        return (observations, rewards, np.logical_and(over, ~truncated), truncated, infos), real

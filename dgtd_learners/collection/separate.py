@@ -1,6 +1,7 @@
 """One simulator per agent: the second scenario of Lee, Yoon and Hovakimyan (2018)."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -55,60 +56,51 @@ def local_policies(
     return [given.get(agents[i], given.get(i)) for i in local]
 
 
+@dataclass
 class SeparateSteppers(Stepper):
     """Steps the simulators of this process's agents side by side.
 
     Args:
-        sources: Those simulators.
+        steppers: Those of the simulators.
         n_agents: The number of simulators on all ranks.
-        weighted: Whether any of them knows its start probabilities.
+        comm: The ranks.
     """
 
-    def __init__(self, sources: Sequence[Stepper], n_agents: int, weighted: bool) -> None:
-        self._sources, self._n_agents, self._weighted = sources, n_agents, weighted
+    steppers: Sequence[Stepper]
+    n_agents: int
+    comm: Communicator
 
     @property
     def warnings(self) -> list[str]:
         """Those of each simulator."""
-        return [text for source in self._sources for text in source.warnings]
-
-    def limit_episodes(self, limit_of: Callable[[int], int]) -> None:
-        """Each simulator counts its own episodes."""
-        for source in self._sources:
-            source.limit_episodes(limit_of)
+        return [text for stepper in self.steppers for text in stepper.warnings]
 
     def draw(self, steps: int) -> Experience:
         """The next steps of each local agent."""
-        parts = [source.draw(steps) for source in self._sources]
-        stacked: dict = dict.fromkeys(_PER_AGENT)
+        parts = [stepper.draw(steps) for stepper in self.steppers]
+        stacked: dict = {}
         for name in _PER_AGENT:
             arrays = [getattr(part, name) for part in parts]
             if all(array is not None for array in arrays):
                 stacked[name] = np.stack(arrays, axis=1)
-        rewards = np.hstack([part.rewards for part in parts])
-        return Experience(**stacked, rewards=rewards, copies=None, starts=None)
+        return Experience(**stacked, rewards=np.hstack([part.rewards for part in parts]))
 
     def start_states(self, count: int) -> tuple[Floats, Floats | None]:
-        """This rank's part of the start states. Over all ranks, each simulator has equal weight."""
-        share = -(-count // self._n_agents)
-        parts = [source.start_states(share) for source in self._sources]
-        if not self._weighted:
-            return np.vstack(
-                [np.resize(codes, (share, codes.shape[1])) for codes, _ in parts]
-            ), None
-        probabilities = [
-            np.full(len(codes), 1 / len(codes)) if p is None else p for codes, p in parts
-        ]
-        return np.vstack([codes for codes, _ in parts]), np.concatenate(
-            probabilities
-        ) / self._n_agents
+        """Those of the simulators on all ranks, each of which has equal weight."""
+        share = -(-count // self.n_agents)
+        own = [stepper.start_states(share) for stepper in self.steppers]
+        parts = [part for each in self.comm.allgather(own) for part in each]
+        if all(known is None for _, known in parts):
+            return np.vstack([np.resize(x, (share, x.shape[1])) for x, _ in parts]), None
+        weights = [np.full(len(x), 1 / len(x)) if known is None else known for x, known in parts]
+        return np.vstack([x for x, _ in parts]), np.concatenate(weights) / self.n_agents
 
     def position(self) -> Content | None:
         """Each simulator's position, if all have one."""
-        positions = [source.position() for source in self._sources]
+        positions = [stepper.position() for stepper in self.steppers]
         return None if None in positions else {"each": positions}
 
     def resume(self, position: Content) -> None:
         """Go on from `position`."""
-        for source, place in zip(self._sources, position["each"], strict=True):
-            source.resume(place)
+        for stepper, place in zip(self.steppers, position["each"], strict=True):
+            stepper.resume(place)

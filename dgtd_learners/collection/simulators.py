@@ -1,126 +1,29 @@
 """The envs of a run with the policies that act in them, and the stepper that they need."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 
 import numpy as np
 
 from dgtd_envs import checks
-from dgtd_learners.aliases import AgentID
+from dgtd_learners.aliases import Content
 from dgtd_learners.collection.acting import Acting
 from dgtd_learners.collection.experience import Stepper
 from dgtd_learners.collection.finite import SAMPLINGS, FiniteStepper
-from dgtd_learners.collection.lockstep import LockstepStepper
 from dgtd_learners.collection.minari import MinariStepper
 from dgtd_learners.collection.parallel import ParallelStepper
 from dgtd_learners.collection.sb3 import SB3Stepper
 from dgtd_learners.collection.separate import SeparateSteppers, local_policies, local_simulators
 from dgtd_learners.collection.single import GymStepper
-from dgtd_learners.collection.source import (
-    Setup,
-)
-from dgtd_learners.collection.stepping import Encoder, EnvStepper
+from dgtd_learners.collection.source import Setup
+from dgtd_learners.collection.stepping import Encoder, EnvStepper, Schedule
 from dgtd_learners.collection.vectors import VectorStepper
+from dgtd_learners.environments import identity
 from dgtd_learners.environments.environment import Environment, describe
-from dgtd_learners.environments.team_policy import TeamPolicy, team_policies
+from dgtd_learners.environments.models import is_markov
+from dgtd_learners.environments.team_policy import team_policies
 from dgtd_learners.environments.wrapping import eval_mode
-
-Policies = tuple[TeamPolicy, TeamPolicy | None]  # the target, and the behaviour if off policy
-
-
-def simulators(
-    setup: Setup, cleanup: ExitStack
-) -> tuple[list[AgentID], dict[Environment, Policies]]:
-    """The names of all agents, and this process's envs with the policies that act in them.
-
-    There is one env, unless each agent has a simulator of its own. No step is taken.
-    """
-    checks.one_of("sampling", setup.sampling, SAMPLINGS)
-    checks.one_of("deterministic", setup.deterministic, (False, True))
-    env, by_observations = setup.env, setup.hops is not None
-    if isinstance(env, list | tuple):
-        agents, environments = local_simulators(env, setup.comm, by_observations)
-        local = setup.comm.own_agents(len(env))
-        given, team = (
-            env[local.start : local.stop],
-            (agents, local, len(environments[0].agents) > 1),
-        )
-        targets = local_policies("policy", setup.policy, *team)
-        behaviors = local_policies("behavior", setup.behavior, *team)
-    else:
-        given, environments = [env], [describe(env, by_observations)]
-        agents, targets, behaviors = environments[0].agents, [setup.policy], [setup.behavior]
-    for original, environment in zip(given, environments, strict=True):
-        if isinstance(original, str):
-            cleanup.callback(environment.env.close)
-    if environments[0].kind == "minari":
-        if (setup.policy is None) != (setup.behavior is None):
-            raise ValueError(
-                "a dataset shows the policy that recorded it; to evaluate another, pass both "
-                "policy and behavior"
-            )
-        targets = ["random"] if setup.policy is None else targets
-    return agents, {
-        environment: team_policies(environment, target, behavior, setup.deterministic)
-        for environment, target, behavior in zip(environments, targets, behaviors, strict=True)
-    }
-
-
-def tabulable(policies: Policies) -> bool:
-    """Whether tables tell all that the policies do."""
-    return all(team is None or team.tabulable for team in policies)
-
-
-def stepper_of(
-    setup: Setup,
-    found: Mapping[Environment, Policies],
-    agents: list[AgentID],
-    encode: Encoder,
-    done: int,
-    cleanup: ExitStack,
-    copies: Sequence[Environment] = (),
-) -> Stepper:
-    """The stepper of what `simulators` gave, for a run that has already taken `done` steps.
-
-    It steps `copies` of the one env in lockstep, if there are several.
-    """
-    separate, local = isinstance(setup.env, list | tuple), setup.comm.own_agents(len(agents))
-    # A run that resumes at a new episode must not replay the random numbers of its start.
-    seeds = np.random.SeedSequence([setup.seed, done])
-    own_seeds = seeds.spawn(local.stop)[local.start :] if separate else seeds.spawn(1)
-    rngs = [np.random.default_rng(seed) for seed in own_seeds]
-    (first, (target, behavior)), *_ = found.items()
-    if first.inside and is_compiled(setup, found):
-        finite = FiniteStepper(first.inside, local, setup.sampling, rngs[0], setup.paired)
-        finite.follow(target.tables(), behavior.tables() if behavior else None)
-        return finite
-    steppers = []
-    in_use: set[int] = set()
-    for index, (environment, policies) in enumerate(found.items()):
-        cleanup.enter_context(eval_mode(environment.env))
-        own, rewarded = local[index : index + 1] if separate else local, environment.agents
-        rewarded = rewarded[own.start : own.stop] if len(rewarded) > 1 else rewarded
-        if len(copies) > 1:
-            for other in copies[1:]:
-                cleanup.enter_context(eval_mode(other.env))
-            seated = target.in_copies(copies), behavior.in_copies(copies) if behavior else None
-            acting, seed = _acting(seated, rngs[0], in_use), int(rngs[0].integers(2**30))
-            return LockstepStepper(copies, acting, encode, seed, rewarded, setup.paired)
-        steppers.append(
-            make_stepper(environment, policies, encode, rngs[index], rewarded, setup.paired, in_use)
-        )
-    if not separate:
-        return steppers[0]
-    weighted = any(setup.comm.allgather(any(each.known_start is not None for each in found)))
-    return SeparateSteppers(steppers, len(agents), weighted)
-
-
-def is_compiled(setup: Setup, found: Mapping[Environment, Policies]) -> bool:
-    """Whether the env is one finite model under tables, which compiled code can sample."""
-    (first, policies), *_ = found.items()
-    plain = not isinstance(setup.env, list | tuple) and first.inside and first.inside.pure
-    return bool(plain) and tabulable(policies)
-
+from dgtd_learners.fingerprint import fingerprint
 
 STEPPERS: dict[str, type[EnvStepper]] = {
     "parallel": ParallelStepper,
@@ -131,20 +34,115 @@ STEPPERS: dict[str, type[EnvStepper]] = {
 }
 
 
-def make_stepper(
-    environment: Environment,
-    policies: tuple[TeamPolicy, TeamPolicy | None],
-    encode: Encoder,
-    rng: np.random.Generator,
-    rewarded: Sequence[AgentID],
-    paired: bool,
-    in_use: set[int],
-) -> EnvStepper:
-    """The stepper of an env under a target policy and perhaps a behaviour policy."""
-    acting, seed = _acting(policies, rng, in_use), int(rng.integers(2**30))
-    return STEPPERS[environment.kind](environment, acting, encode, seed, rewarded, paired)
+class Simulators:
+    """This process's envs, and the policies that act in them. Making it takes no step.
 
+    Args:
+        setup: What to collect.
+        cleanup: Takes what closes an env that is made here, or puts the user's back as it was.
 
-def _acting(policies: Policies, rng: np.random.Generator, in_use: set[int]) -> Acting:
-    target, behavior = policies
-    return Acting(target.actors(in_use), behavior.actors(in_use) if behavior else None, rng)
+    Attributes:
+        separate: Whether each agent has a simulator of its own. If not, there is one env.
+        agents: The names of all agents.
+        policies: For each env, the target, and the behaviour if the data is off policy.
+        first: The first of those envs.
+        tabulable: Whether there is one env, and tables tell all that its policies do.
+        compiled: Whether that env is also a finite model, which compiled code can then sample.
+    """
+
+    def __init__(self, setup: Setup, cleanup: ExitStack) -> None:
+        checks.one_of("sampling", setup.sampling, SAMPLINGS)
+        checks.one_of("deterministic", setup.deterministic, (False, True))
+        self._setup, self._cleanup = setup, cleanup
+        env, by_observations = setup.env, setup.hops is not None
+        self.separate = isinstance(env, list | tuple)
+        if self.separate:
+            self.agents, environments = local_simulators(env, setup.comm, by_observations)
+            local = setup.comm.own_agents(len(env))
+            given = env[local.start : local.stop]
+            team = self.agents, local, len(environments[0].agents) > 1
+            targets = local_policies("policy", setup.policy, *team)
+            behaviors = local_policies("behavior", setup.behavior, *team)
+        else:
+            given, environments = [env], [describe(env, by_observations)]
+            self.agents = environments[0].agents
+            targets, behaviors = [setup.policy], [setup.behavior]
+        for original, environment in zip(given, environments, strict=True):
+            if isinstance(original, str):
+                cleanup.callback(environment.env.close)
+        self.first = environments[0]
+        if self.first.kind == "minari":
+            if (setup.policy is None) != (setup.behavior is None):
+                raise ValueError(
+                    "a dataset shows the policy that recorded it; to evaluate another, pass both "
+                    "policy and behavior"
+                )
+            targets = ["random"] if setup.policy is None else targets
+        self.policies = {
+            environment: team_policies(environment, target, behavior, setup.deterministic)
+            for environment, target, behavior in zip(environments, targets, behaviors, strict=True)
+        }
+        teams = filter(None, self.policies[self.first])
+        self.tabulable = not self.separate and all(team.tabulable for team in teams)
+        self.compiled = self.tabulable and self.first.known_start is not None
+
+    def _of_all(self, own: list) -> list:
+        """An item for each simulator on any rank, from those of the local ones."""
+        parts = self._setup.comm.allgather(own) if self.separate else [own]
+        return [item for part in parts for item in part]
+
+    def name(self) -> str:
+        """That of the first simulator of all."""
+        return self._of_all([self.first.name])[0]
+
+    def are_markov(self) -> bool:
+        """Whether each state is a number that holds all that the future rests on."""
+        remembers = any(team and team.has_memory for own in self.policies.values() for team in own)
+        envs = (each.layout.is_index and is_markov(each.env) for each in self.policies)
+        return all(self._of_all([not remembers and all(envs)]))
+
+    def digests(self, secure: bool) -> Content:
+        """Those of the envs and the policies. All ranks must ask together."""
+        own = [
+            (identity.of_environment(environment), *map(identity.of_team, policies))
+            for environment, policies in self.policies.items()
+        ]
+        hidden = {}
+        if secure and self.separate:  # a digest would confirm a guess at the rewards
+            hidden = {"own rewards": fingerprint([digests[0] for digests in own])}
+            own = [("", *digests[1:]) for digests in own]
+        envs, targets, behaviors = map(fingerprint, zip(*self._of_all(own), strict=True))
+        return {**hidden, "env": envs, "policy": targets, "behavior": behaviors}
+
+    def stepper(
+        self, copies: Sequence[Environment], encode: Encoder, done: int, schedule: Schedule | None
+    ) -> Stepper:
+        """The stepper of the simulators, or of `copies` of the one env, after `done` steps."""
+        setup, local = self._setup, self._setup.comm.own_agents(len(self.agents))
+        in_use: set[int] = set()
+
+        def generator(simulator: int) -> np.random.Generator:
+            # A run that resumes at a new episode must not replay the random numbers of its start.
+            seed = np.random.SeedSequence([setup.seed, done], spawn_key=[simulator])
+            return np.random.default_rng(seed)
+
+        def stepped(envs: Sequence[Environment], own: range, simulator: int) -> Stepper:
+            for environment in envs:
+                self._cleanup.enter_context(eval_mode(environment.env))
+            teams = filter(None, self.policies[envs[0]])
+            actors = [(t.in_copies(envs) if envs[1:] else t).actors(in_use) for t in teams]
+            acting, agents = Acting(generator(simulator), *actors), envs[0].agents
+            rewarded = agents[own.start : own.stop] if len(agents) > 1 else agents
+            return STEPPERS[envs[0].kind](envs, acting, encode, rewarded, schedule, setup.paired)
+
+        if self.first.inside and self.compiled:
+            finite = FiniteStepper(
+                self.first.inside, local, setup.sampling, generator(0), setup.paired
+            )
+            finite.follow(*(team.tables() for team in self.policies[self.first] if team))
+            return finite
+        if not self.separate:
+            return stepped(copies, local, 0)
+        each = zip(local, self.policies, strict=True)
+        steppers = [stepped([environment], range(i, i + 1), i) for i, environment in each]
+        return SeparateSteppers(steppers, len(self.agents), setup.comm)

@@ -50,12 +50,17 @@ class Setup:
         if self.n_envs is None:
             return
         self.n_envs = checks.whole_number("n_envs", self.n_envs)
-        if self.n_envs > 1 and not isinstance(self.env, str | OwnedEnv):
+        if self.n_envs > 1 and not self.can_copy_env:
             raise ValueError(
                 f"n_envs={self.n_envs} needs an env's id, from which to make the copies; a "
                 f"{type(self.env).__name__} of yours is never copied. Pass the id or a vector env, "
                 "or leave n_envs out"
             )
+
+    @property
+    def can_copy_env(self) -> bool:
+        """Whether the env is given in a form from which others can be made."""
+        return isinstance(self.env, str | OwnedEnv)
 
     @property
     def comm(self) -> Communicator:

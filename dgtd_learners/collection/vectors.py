@@ -1,15 +1,15 @@
 """Vector envs: many copies of a single-agent env that reset themselves."""
 
-from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from operator import or_
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from gymnasium import spaces
 from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space, concatenate, create_empty_array, iterate
+from numpy.typing import ArrayLike
 
-from dgtd_learners.aliases import Action, Observation
+from dgtd_learners.aliases import Action, Flags, Observation
+from dgtd_learners.collection.acting import Decision
 from dgtd_learners.collection.cohorts import ResetCohorts
 from dgtd_learners.collection.stepping import EnvStepper
 from dgtd_learners.environments.signals import as_reward
@@ -36,130 +36,98 @@ def entry(batch: Observation, index: int) -> Observation:
     return batch[index]
 
 
-class CopiesStepper(EnvStepper):
-    """What the vector envs of all libraries share."""
-
-    _cohorts: ResetCohorts | None = None
-    _idle: Sequence[bool]  # the copies whose next step ignores its action
-
-    @abstractmethod
-    def _step(self, actions: list[Action]) -> dict[str, list]:
-        """Step the env, and `_see` what follows.
-
-        Returns:
-            The `next_states`, `rewards`, `terminated` and `truncated` of all copies, and the
-            `copies` whose step is a real one.
-        """
-
-    def _see(self, batch: Observation, infos: Sequence[Mapping]) -> None:
-        space = self._environment.observation_space(None)
-        self._observations, self._infos = unbatched(space, batch, len(infos)), infos
-        self._states = [self._encode(observation) for observation in self._observations]
-
-    def limit_episodes(self, limit_of: Callable[[int], int]) -> None:
-        """Give reset cohort k of the copies' episodes `limit_of(k)` steps each."""
-        super().limit_episodes(limit_of)
-        self._start_cohort()
-
-    def _start_cohort(self) -> None:
-        if self._limit_of is not None:
-            self._cohorts = ResetCohorts(len(self._seats), self._limit, self._next_limit)
-
-    def _begin(self) -> None:
-        super()._begin()
-        self._actions: list[Action] = [None] * len(self._seats)
-        self._episodes = [0] * len(self._seats)
-        self._start_cohort()
-
-    def _advance(self, steps: int) -> None:
-        before, count = self._states, len(self._seats)
-        masks = self._environment.masks_of(range(count), self._observations, self._infos)
-        seats, seen, legal = [], [], []
-        for copy, seat in enumerate(self._seats):
-            if not self._idle[copy]:
-                seats.append(seat)
-                seen.append(self._observations[copy])
-                legal.append(None if self._infos[copy].get(ABSENT) else masks[copy])
-        ratios = [1.0] * count
-        draws: list = [()] * count
-        for row, decision in enumerate(self._acting.choose(seats, seen, legal)):
-            copy = seats[row][0]
-            self._actions[copy], ratios[copy], draws[copy] = decision
-        columns = self._step(self._actions)
-        columns.update(states=before, ratios=ratios, draws=draws)
-        if len(real := columns.pop("copies")) < count:
-            columns = {name: [values[copy] for copy in real] for name, values in columns.items()}
-        columns["rewards"] = [*map(as_reward, columns["rewards"])]
-        self._buffer.extend(**self._limited(real, columns))
-
-    def _start(self, copy: int) -> None:
-        """`copy` has just started an episode by itself."""
-        self._starts.append(self._states[copy])
-        self._episodes[copy] += 1
-        self._acting.start([self._seats[copy]], self._action_seed(copy + 1, self._episodes[copy]))
-
-    def _limited(self, copies: list[int], columns: dict[str, list]) -> dict[str, list]:
-        """The columns of these copies' steps, with their limits and the cuts that those make."""
-        cohorts, limits, cut = self._cohorts, [0] * len(copies), [False] * len(copies)
-        if cohorts is not None:
-            limits = [*map(cohorts.limit_for, copies)]
-            ended = [*map(or_, columns["terminated"], columns["truncated"])]
-            cut = [*map(cohorts.step, copies, ended)]
-            if cohorts.over:
-                self._end()
-                cut = [not flag for flag in ended]
-            columns["truncated"] = [*map(or_, columns["truncated"], cut)]
-        return columns | {"copies": copies, "limits": limits, "cut": cut}
-
-
-class VectorStepper(CopiesStepper):
+class VectorStepper(EnvStepper):
     """A Gymnasium vector env, in any autoreset mode."""
+
+    _running = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._has_copies, self._mode = True, self._autoreset_mode()
+
+    def _autoreset_mode(self) -> AutoresetMode:
+        env = self._env
+        # Copies of one env can share a metadata dict, so the attribute is the one to trust.
+        mode = getattr(env.unwrapped, "autoreset_mode", None) or env.metadata.get("autoreset_mode")
+        return AutoresetMode(mode or AutoresetMode.NEXT_STEP)
+
+    def _reset_env(self, seed: int | None) -> tuple:
+        """What Gymnasium's `reset` gives."""
+        return self._env.reset(seed=seed)
+
+    def _step_env(self, actions: list[Action]) -> tuple[tuple, list[int]]:
+        """What Gymnasium's `step` gives, and the copies whose step was a real one."""
+        batch = batched(self._environment.action_space(None), actions)
+        return self._env.step(batch), [c for c in range(len(actions)) if c not in self._idle]
 
     def _by_copy(self, infos: Mapping | list[Mapping]) -> list[Mapping]:
         """The entries that we read, from a dict of arrays or a list of dicts."""
         if isinstance(infos, list):
             return infos
-        each: list = [{} for _ in range(self._env.num_envs)]
+        each: list = [{} for _ in self._seats]
         for key in ("action_mask", "final_obs"):
             if key in infos:
                 for copy in np.flatnonzero(infos.get(f"_{key}", [True] * len(each))):
                     each[copy][key] = entry(infos[key], int(copy))
         return each
 
-    def _reset(self, seed: int | None) -> None:
-        env = self._env
-        # Copies of one env can share a metadata dict, so the attribute is the one to trust.
-        mode = getattr(env.unwrapped, "autoreset_mode", None) or env.metadata.get("autoreset_mode")
-        self._mode = AutoresetMode(mode or AutoresetMode.NEXT_STEP)
-        observations, infos = env.reset(seed=seed)
-        self._see(observations, self._by_copy(infos))
-        self._starts += self._states
-        self._idle = [False] * env.num_envs
+    def _see(self, batch: Observation, infos: Mapping | list[Mapping]) -> None:
+        space = self._environment.observation_space(None)
+        self._seen, self._infos = unbatched(space, batch, len(self._seats)), self._by_copy(infos)
+        self._states = [self.encode(observation) for observation in self._seen]
 
-    def _step(self, actions: list[Action]) -> dict[str, list]:
-        batch = batched(self._environment.action_space(None), actions)
-        observations, rewards, terminated, truncated, infos = self._env.step(batch)
-        self._see(observations, self._by_copy(infos))
-        over, following = np.logical_or(terminated, truncated), list(self._states)
-        for copy, idle in enumerate(self._idle):
-            if idle:  # a false step from the last state to a start state
-                self._start(copy)
-            elif over[copy] and self._mode == AutoresetMode.SAME_STEP:
-                self._start(copy)
-                following[copy] = self._encode(self._infos[copy]["final_obs"])
-        columns: dict[str, list] = {
-            "next_states": following,
-            "rewards": np.asarray(rewards).tolist(),
-            "terminated": np.asarray(terminated, bool).tolist(),
-            "truncated": np.asarray(truncated, bool).tolist(),
-            "copies": [copy for copy, idle in enumerate(self._idle) if not idle],
-        }
-        if self._mode == AutoresetMode.NEXT_STEP:
-            self._idle = over.tolist()
-        elif self._mode == AutoresetMode.DISABLED and over.any():
+    def _reset(self, seed: int | None, copy: int) -> None:
+        self._see(*self._reset_env(seed))
+        present = zip(self._states, self._infos, strict=True)
+        self._starts += [state for state, info in present if not info.get(ABSENT)]
+        self._idle: set[int] = set()  # the copies whose next step ignores its action
+        self._decisions: dict[int, Decision] = {}  # the latest of each copy
+        self._episodes, self._running = [0] * len(self._seats), False
+
+    def _decide(self) -> list[Action]:
+        """An action for each copy."""
+        masks = self._environment.masks_of(range(len(self._seats)), self._seen, self._infos)
+        active = [copy for copy in range(len(masks)) if copy not in self._idle]
+        decisions = self.acting.choose(
+            [self._seats[copy] for copy in active],
+            [self._seen[copy] for copy in active],
+            [None if self._infos[copy].get(ABSENT) else masks[copy] for copy in active],
+        )
+        self._decisions.update(zip(active, decisions, strict=True))
+        return [action for action, _, _ in self._decisions.values()]
+
+    def _advance(self, steps: int) -> None:
+        if not self._running:
+            self._cohorts = ResetCohorts(len(self._seats), self._begin(self._seats), self._limits)
+            self._running = True
+        before = self._states
+        (observations, rewards, *flags, infos), real = self._step_env(self._decide())
+        terminated, truncated = np.array(flags, bool).tolist()
+        over = np.logical_or(*flags)
+        self._see(observations, infos)
+        following = self._autoreset(over)
+        for copy, limit, cut in self._cohorts.step(real, over.tolist()):
+            _, ratio, draws = self._decisions[copy]
+            result = as_reward(rewards[copy]), terminated[copy], truncated[copy], ratio, draws
+            self._steps.append((copy, before[copy], following[copy], result, limit, cut))
+        self._running = not self._cohorts.over
+
+    def _autoreset(self, over: Flags) -> list[ArrayLike]:
+        """Start the episodes that are due, and return the states that the last step reached."""
+        reached, due = list(self._states), np.flatnonzero(over).tolist()
+        if self._mode == AutoresetMode.NEXT_STEP:  # a false step leads to the start state
+            due, self._idle = sorted(self._idle), set(due)
+        elif self._mode == AutoresetMode.SAME_STEP:
+            for copy in due:
+                reached[copy] = self.encode(self._infos[copy]["final_obs"])
+        elif due:
             observations, fresh = self._env.reset(options={"reset_mask": over})
             both = zip(over, self._by_copy(fresh), self._infos, strict=True)
             self._see(observations, [new if ended else old for ended, new, old in both])
-            for copy in np.flatnonzero(over).tolist():
-                self._start(copy)
-        return columns
+        for copy in due:
+            if not self._infos[copy].get(ABSENT):
+                self._starts.append(self._states[copy])
+                self._episodes[copy] += 1
+                seed = self._action_seed(copy + 1, self._episodes[copy])
+                self.acting.start([self._seats[copy]], seed)
+        return reached

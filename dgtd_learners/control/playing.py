@@ -1,6 +1,7 @@
 """Three ways to run the actors in an env, and to keep what each saw and did."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -8,12 +9,9 @@ from dgtd_envs import checks
 from dgtd_envs.networked import NetworkedEnv
 from dgtd_learners.aliases import AgentID, Floats, Observation
 from dgtd_learners.collection.acting import Acting, Decision
-from dgtd_learners.collection.experience import Experience
+from dgtd_learners.collection.experience import Experience, Stepper
 from dgtd_learners.collection.finite import FiniteStepper
-from dgtd_learners.collection.simulators import STEPPERS
-from dgtd_learners.collection.stepping import Encoder
 from dgtd_learners.control.actor import Decisions
-from dgtd_learners.environments.environment import Environment
 from dgtd_learners.features.discrete import OneHotMap, state_numbers
 from dgtd_learners.features.layout import Layout
 from dgtd_learners.policies.base import Actor, SeatID, without_mask
@@ -43,50 +41,31 @@ def tables_of(policies: Sequence[LinearPolicy]) -> Floats:
 
 def play_compiled(source: FiniteStepper, policies: Sequence[LinearPolicy], steps: int) -> Played:
     """Sample a finite model."""
-    source.follow(tables_of(policies), None)
-    raw, actions = source.draw_with_actions(steps)
-    assert actions is not None
+    source.follow(tables_of(policies))
+    raw, actions = source.draw(steps), source.last_actions()
     seen, every = policies[0].features.transform(raw.states), np.arange(steps)
     return raw, [Decisions(every, seen, own[:, None], None) for own in actions.T]
 
 
-class SteppedPlayer(Acting):
-    """Steps any env, and records (step, observation code, action, mask) at each decision.
+class Recorder(Acting):
+    """Acts in any env, and records (step, observation code, action, mask) at each decision.
 
     Args:
-        environment: The env.
+        rng: The generator.
         actor: What acts until the first `play`.
         imitated: Whether to keep that actor's distributions.
-        encode: Makes a state into its code.
-        rewarded: The agents whose rewards this process may see.
-        rng: The generator.
 
     Attributes:
         layouts: That of each agent's observations.
         shown: Each agent's kept distributions, or a draw from those of a form that is not known.
-        source: The stepper.
     """
 
-    def __init__(
-        self,
-        environment: Environment,
-        actor: Actor,
-        imitated: bool,
-        encode: Encoder,
-        rewarded: range,
-        rng: np.random.Generator,
-    ) -> None:
-        super().__init__(actor, None, rng)
-        agents = environment.agents
-        self.layouts = {
-            a: Layout.of(without_mask(environment.observation_space(a))) for a in agents
-        }
-        self.shown: dict[AgentID, list[Distribution]] = {agent: [] for agent in agents}
-        self._records: dict[AgentID, list[tuple]] = {agent: [] for agent in agents}
+    def __init__(self, rng: np.random.Generator, actor: Actor, imitated: bool) -> None:
+        super().__init__(rng, actor)
+        self.layouts = {s.agent: Layout.of(without_mask(s.observed)) for s in actor.seats.values()}
+        self.shown: dict[AgentID, list[Distribution]] = defaultdict(list)
+        self._records: dict[AgentID, list[tuple]] = defaultdict(list)
         self._imitated, self._step = imitated, 0
-        self.source = STEPPERS[environment.kind](
-            environment, self, encode, int(rng.integers(2**30)), [agents[i] for i in rewarded]
-        )
 
     def choose(
         self,
@@ -126,26 +105,26 @@ class SteppedPlayer(Acting):
         codes = [code for _, code, _, _ in self._records[agent]]
         return np.reshape(codes, (-1, len(self.layouts[agent].low)))
 
-    def play(self, policies: Sequence[LinearPolicy], steps: int) -> Played:
-        """The next steps under `policies`, and each agent's decisions in them."""
-        self._records = {agent: [] for agent in self._records}
+    def play(self, stepper: Stepper, policies: Sequence[LinearPolicy], steps: int) -> Played:
+        """The next steps of the `stepper` that this acts for, under `policies`."""
+        self._records.clear()
         self._imitated, self._step, seats = False, 0, self.target.seats
         rules = {seat: own.distribution for seat, own in zip(seats, policies, strict=True)}
         self.target = Actor(seats, rules)
-        return self.source.draw(steps), list(self._decisions(policies))
+        return stepper.draw(steps), [*map(self._decisions, self.layouts, policies)]
 
-    def _decisions(self, policies: Sequence[LinearPolicy]) -> Iterator[Decisions]:
-        for policy, (agent, records) in zip(policies, self._records.items(), strict=True):
-            steps, _, actions, masks = zip(*records, strict=True) if records else [()] * 4
-            seen = checks.finite_array("the env's observations", self.seen(agent))
-            free = np.ones(policy.weights.shape[1], bool)
-            masked = any(mask is not None for mask in masks)
-            yield Decisions(
-                np.array(steps, dtype=np.int64),
-                policy.features.transform(seen),
-                np.reshape(actions, (-1, int(np.prod(policy.action_space.shape)))),
-                np.array([free if mask is None else mask for mask in masks]) if masked else None,
-            )
+    def _decisions(self, agent: AgentID, policy: LinearPolicy) -> Decisions:
+        records = self._records[agent]
+        steps, _, actions, masks = zip(*records, strict=True) if records else [()] * 4
+        seen = checks.finite_array("the env's observations", self.seen(agent))
+        free = np.ones(policy.weights.shape[1], bool)
+        masked = any(mask is not None for mask in masks)
+        return Decisions(
+            np.array(steps, dtype=np.int64),
+            policy.features.transform(seen),
+            np.reshape(actions, (-1, int(np.prod(policy.action_space.shape)))),
+            np.array([free if mask is None else mask for mask in masks]) if masked else None,
+        )
 
 
 def suit_arrays(policies: Sequence[LinearPolicy]) -> bool:
@@ -176,7 +155,7 @@ def play_arrays(
             env.reset()
     now, later = (np.c_[x.reshape(steps, -1), np.ones_like(rewards)] for x in (seen, following))
     own, every, never = rewards[:, rewarded], np.arange(steps), np.zeros(steps, bool)
-    return Experience(now, later, own, never, truncated, None, None, None), [
+    return Experience(now, later, own, never, truncated), [
         Decisions(every, policy.features.transform(seen[:, i]), actions[:, i, None], None)
         for i, policy in enumerate(policies)
     ]

@@ -9,12 +9,13 @@ import numpy as np
 
 from dgtd_envs.tasks.platoon import Platoon
 from dgtd_envs.tasks.wireless_access import WirelessAccess
-from dgtd_learners.collection.experience import Experience, Stepper
+from dgtd_learners.collection.experience import Stepper
 from dgtd_learners.collection.finite import FiniteStepper
+from dgtd_learners.collection.simulators import STEPPERS
 from dgtd_learners.control import starting
 from dgtd_learners.control.playing import (
     Played,
-    SteppedPlayer,
+    Recorder,
     play_arrays,
     play_compiled,
     suit_arrays,
@@ -27,7 +28,6 @@ from dgtd_learners.features.discrete import Tabular
 from dgtd_learners.features.maps import FeatureMap, Features, Pilot
 from dgtd_learners.policies.linear import LinearPolicy, check_action_space
 from dgtd_learners.solutions.linear_quadratic import linear_model
-from dgtd_learners.transitions import check_finite
 
 _SHORTEST_PILOT, _LONGEST_PILOT, _PILOT_DECISIONS = 128, 1024, 2**16
 _START_STATES = 256
@@ -75,32 +75,30 @@ class Rollouts:
             else choose.choose(wanted, layout, _MEMORIES_PER_FIT * plan.memory)
         )
         self._play: Callable[[Sequence[LinearPolicy], int], Played]
-        source = self._compiled(plan, rng) if self.compiled else self._stepped(plan, chosen, rng)
-        if self.compiled:
-            assert isinstance(chosen, FeatureMap)
-            self.features = chosen
+        if self.compiled and isinstance(chosen, FeatureMap):
+            self.features, source = chosen, self._compiled(plan, rng)
+        else:
+            source = self._stepped(plan, chosen, rng)
         for i, agent in enumerate(environment.agents):
             if plan.start and isinstance(earlier := plan.start.policies.get(agent), LinearPolicy):
                 self.policies[i] = copy.deepcopy(earlier)
         codes, probabilities = source.start_states(_START_STATES)
-        self.starts = (
-            codes,
-            np.full(len(codes), 1 / len(codes)) if probabilities is None else probabilities,
-        )
+        even = np.full(len(codes), 1 / len(codes))
+        self.starts = codes, even if probabilities is None else probabilities
         ours = unaltered(environment.env, Platoon) or unaltered(environment.env, WirelessAccess)
         if ours and plan.limit and suit_arrays(self.policies):
             self._play = partial(play_arrays, environment.env, agents, plan.limit, rng)
 
     def _compiled(self, plan: Plan, rng: np.random.Generator) -> Stepper:
+        """Make tabular actors, from the tables of the starting policies."""
         environment = self._environment
         assert environment.inside is not None
         one_hot = choose.fit_features(Tabular(), environment.layout)
         spaces = map(environment.action_space, environment.agents)
         self.policies = [LinearPolicy.untrained(one_hot, space) for space in spaces]
-        for policy, table in zip(
-            self.policies, plan.start.tables() if plan.start else (), strict=False
-        ):
-            policy.weights = starting.logits(table[:, : policy.weights.shape[1]])
+        if plan.start:
+            for policy, table in zip(self.policies, plan.start.tables(), strict=True):
+                policy.weights = starting.logits(table[:, : policy.weights.shape[1]])
         source = FiniteStepper(environment.inside, self._local, "shared", rng)
         self._play = partial(play_compiled, source)
         return source
@@ -110,41 +108,32 @@ class Rollouts:
     ) -> Stepper:
         """Fit the actors and the critics' features to a pilot run of the starting policies."""
         environment, layout = self._environment, self._environment.layout
-        team = plan.start or TeamPolicy("policy", "random", environment)
-        imitated, encode = plan.start is not None, chosen.encoder(layout)
-        player = SteppedPlayer(environment, team.actors(), imitated, encode, self._local, rng)
-        self._play, agents = player.play, environment.agents
-        if limit := plan.limit:
-            player.source.limit_episodes(lambda _: limit)
+        team, agents = plan.start or TeamPolicy("policy", "random", environment), environment.agents
+        recorder = Recorder(rng, team.actors(), imitated=plan.start is not None)
+        rewarded, limit = [agents[i] for i in self._local], plan.limit
+        schedule = (lambda _: limit) if limit else None
+        stepper, encode = STEPPERS[environment.kind], chosen.encoder(layout)
+        source = stepper([environment], recorder, encode, rewarded, schedule)
+        self._play = partial(recorder.play, source)
         steps = int(np.clip(_PILOT_DECISIONS // len(agents), _SHORTEST_PILOT, _LONGEST_PILOT))
-        if isinstance(chosen, Features) and chosen.trains:
+        if chosen.trains:
             steps = chosen.pilot_steps(_MEMORIES_PER_FIT * plan.memory)
-        raw = self._checked(player.source.draw(steps))
+        raw = source.draw(steps)
+        raw.check_finite(0, self._local.start)
         ended = raw.terminated | raw.truncated
         pilot = Pilot(raw.states, raw.next_states, raw.terminated, ended, plan.gamma, None)
         self.features = choose.fit_features(chosen, layout, raw.states, pilot)
         affine = linear_model(environment) is not None
-        self.policies = [
-            starting.first_actor(
-                player.layouts[agent],
-                environment.action_space(agent),
-                player.seen(agent),
-                player.shown[agent],
-                affine,
-            )
-            for agent in agents
-        ]
-        return player.source
-
-    def _checked(self, raw: Experience) -> Experience:
-        origin = self._done, self._local.start
-        check_finite("the env's rewards", raw.rewards, True, origin)
-        check_finite("the env's states and their features", raw.next_states, False, origin)
-        return raw
+        self.policies = []
+        for agent, own in recorder.layouts.items():
+            pilot_run = recorder.seen(agent), recorder.shown[agent]
+            space = environment.action_space(agent)
+            self.policies.append(starting.first_actor(own, space, *pilot_run, affine))
+        return source
 
     def draw(self, steps: int) -> Played:
         """The next steps, under the policies as they are now, and each agent's decisions."""
         raw, decisions = self._play(self.policies, steps)
-        self._checked(raw)
+        raw.check_finite(self._done, self._local.start)
         self._done += steps
         return raw, decisions

@@ -4,8 +4,8 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 
 from dgtd_learners.aliases import FilePath
-from dgtd_learners.collection.copies import n_envs_for_both
-from dgtd_learners.collection.simulators import simulators
+from dgtd_learners.collection.copies import default_n_envs
+from dgtd_learners.collection.simulators import Simulators
 from dgtd_learners.estimators.base import CutOffError
 from dgtd_learners.estimators.batch_means import BatchMeans
 from dgtd_learners.estimators.thresholds import ENOUGH_EPISODES, INVISIBLE
@@ -119,8 +119,7 @@ def _run_both(
     settings: Settings, baseline: PolicyLike
 ) -> tuple[Evaluation, Evaluation, BatchMeans]:
     """The policy's result, the baseline's, and their difference."""
-    _check(replace(settings, policy=baseline))
-    settings = replace(settings, n_envs=settings.n_envs or n_envs_for_both(settings, baseline))
+    settings = replace(settings, n_envs=_n_envs_for_both(settings, baseline))
     one = evaluate_once(settings)
     if one.result.interrupted:
         settings = replace(settings, steps=one.result.steps, checkpoint=None)
@@ -162,10 +161,12 @@ def _shared(outcome: Outcome, other: Outcome, by_copy: bool) -> BatchMeans:
     return returns.estimate(all_reduce).means
 
 
-def _check(settings: Settings) -> None:
-    """Refuse a bad policy before any step is taken."""
+def _n_envs_for_both(settings: Settings, baseline: PolicyLike) -> int:
+    """One number of copies for the two runs. Refuses a bad baseline before any step is taken."""
+    second = replace(settings, policy=baseline)
     with ExitStack() as cleanup:
         if isinstance(settings.env, Transitions | Log):
-            open_source(settings, cleanup, None)
-        else:
-            simulators(settings, cleanup)
+            open_source(second, cleanup, None)
+            return 1
+        simulators = Simulators(second, cleanup)
+        return settings.n_envs or default_n_envs(second, simulators, settings.policy)

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dgtd_learners import Network
-from dgtd_learners.collection.simulators import simulators, stepper_of
+from dgtd_learners.collection.simulators import Simulators
 from dgtd_learners.collection.source import Setup
 from dgtd_learners.networks.communicator import Communicator
 from dgtd_learners.policies.distributions import Gaussian
@@ -39,18 +39,16 @@ class Clock(gym.Env):
         return np.array([self.age, self.tag]), float(np.sum(action)), over, False, {}
 
 
-def opened(env, policy="random", graph=None, cleanup=None, **setup):
+def opened(env, policy="random", graph=None, cleanup=None, schedule=None, **setup):
     """A stepper that has taken no step, and whose codes are the states."""
     setup = Setup(env=env, policy=policy, graph=graph, **setup)
-    cleanup = cleanup or ExitStack()
-    agents, found = simulators(setup, cleanup)
-    return stepper_of(setup, found, agents, next(iter(found)).layout.encode, 0, cleanup)
+    found = Simulators(setup, cleanup or ExitStack())
+    return found.stepper([found.first], found.first.layout.encode, 0, schedule)
 
 
 def test_episodes_are_cut_at_their_own_limits():
-    source = opened(Clock())
+    source = opened(Clock(), schedule=lambda k: k + 1)
     source.start_states(40)
-    source.limit_episodes(lambda k: k + 1)
     first, second = source.draw(4), source.draw(6)
     assert [*first.limits, *second.limits] == [1, 2, 2, 3, 3, 3, 4, 4, 4, 4]
     assert [*first.states[:, 0], *second.states[:, 0]] == [0, 0, 1, 0, 1, 2, 0, 1, 2, 3]
@@ -60,18 +58,17 @@ def test_episodes_are_cut_at_their_own_limits():
 
 @pytest.mark.parametrize("make", [Corridor, Relay, lambda: [Corridor(), Corridor()]])
 def test_an_episode_that_ends_at_its_limit_is_not_cut(make):
-    source = opened(make())
-    source.limit_episodes(lambda k: 2 + k)
-    raw = source.draw(8)
+    raw = opened(make(), schedule=lambda k: 2 + k).draw(8)
     assert (np.isin(range(8), [1]) == raw.cut.T).all()
     assert (np.isin(range(8), [4, 7]) == raw.terminated.T).all()
     assert raw.limits.shape == raw.terminated.shape
 
 
 def test_an_episode_under_way_gets_no_limit():
-    source = opened(Clock())
-    assert source.draw(3).limits is None
-    source.limit_episodes(lambda k: 2)
+    before = opened(task("Garnet"), lambda _: 0)
+    assert before.draw(3).limits is None
+    source = opened(task("Garnet"), lambda _: 0, schedule=lambda k: 2)
+    source.resume(before.position())
     raw = source.draw(3)
     assert (raw.limits.tolist(), raw.cut.tolist()) == ([0, 2, 2], [True, False, True])
 
@@ -87,9 +84,7 @@ def vector(mode, ending):
 
 @pytest.mark.parametrize("mode", [*AutoresetMode, "sb3"])
 def test_limited_episodes_of_a_vector_env_are_whole_and_unbiased(mode):
-    source = opened(vector(mode, 0.2))
-    source.limit_episodes(lambda k: 5)
-    raw = source.draw(8000)
+    raw = opened(vector(mode, 0.2), schedule=lambda k: 5).draw(8000)
     ages, ended, limited = raw.next_states[:, 0], raw.terminated | raw.truncated, raw.limits > 0
     assert (ages[limited] <= 5).all()
     assert (raw.cut == (ages == 5) & ~raw.terminated)[limited].all()
@@ -100,11 +95,18 @@ def test_limited_episodes_of_a_vector_env_are_whole_and_unbiased(mode):
 
 
 def test_a_new_plan_takes_effect_though_episodes_end_by_themselves():
-    source, plan = opened(SyncVectorEnv([Corridor] * 3)), [9]
-    source.limit_episodes(lambda k: plan[0])
+    plan = [9]
+    source = opened(SyncVectorEnv([Corridor] * 3), schedule=lambda k: plan[0])
     assert not source.draw(30).cut.any()
     plan[0] = 2
     assert source.draw(30).cut.any()
+
+
+def test_the_oldest_steps_come_by_copy_and_the_rest_are_kept():
+    source = opened(SyncVectorEnv([Clock] * 2))
+    first, second = source.draw(3), source.draw(1)
+    assert (first.copies.tolist(), first.states[:, 0].tolist()) == ([0, 0, 1], [0, 1, 0])
+    assert (second.copies.tolist(), second.states[:, 0].tolist()) == ([1], [1])
 
 
 def test_a_monitor_is_restarted_and_left_as_it_was():
@@ -112,8 +114,7 @@ def test_a_monitor_is_restarted_and_left_as_it_was():
 
     env = Monitor(Clock(), allow_early_resets=False)
     with ExitStack() as cleanup:
-        source = opened(env, cleanup=cleanup)
-        source.limit_episodes(lambda k: 2)
+        source = opened(env, cleanup=cleanup, schedule=lambda k: 2)
         assert source.draw(5).cut.sum() == 2
     env.reset()
     with pytest.raises(RuntimeError, match="before done"):
@@ -156,9 +157,8 @@ def test_gaussian_noise_has_mean_zero_however_the_action_is_bent(mean, std, squa
 
 def test_paired_runs_share_resets_and_draws_though_their_episodes_differ():
     def first_steps(limit, resets):
-        source = opened(Clock(), paired=True, seed=3)
+        source = opened(Clock(), paired=True, seed=3, schedule=lambda k: limit)
         source.start_states(resets)
-        source.limit_episodes(lambda k: limit)
         raw = source.draw(20 * limit)
         return np.c_[raw.states, raw.rewards][::limit]
 

@@ -11,7 +11,6 @@ from stand_ins import Drift, Echo, rewards
 from torch import nn
 
 from dgtd_learners import JointPolicy, SB3Policy, TorchPolicy
-from dgtd_learners.collection.stepping import StepBuffer
 from dgtd_learners.environments.environment import describe
 from dgtd_learners.environments.team_policy import TeamPolicy
 from dgtd_learners.policies.base import Seat
@@ -144,12 +143,3 @@ def test_scores_become_a_distribution_for_each_part():
     assert from_scores(scores, space, mask, greedy).likelihood([5, 1]) == 1
     bits = from_scores(np.log([3, 1]), spaces.MultiBinary(2), None)
     assert bits.likelihood([1, 0]) == pytest.approx(0.75 * 0.5)
-
-
-def test_the_buffer_gives_the_oldest_steps_by_copy_and_keeps_the_rest():
-    buffer = StepBuffer()
-    buffer.extend(rewards=[1, 2], copies=[0, 1])
-    buffer.extend(rewards=[3, 4], copies=[0, 1])
-    assert buffer.take(3) == {"rewards": [1, 3, 2], "copies": [0, 0, 1]}
-    assert len(buffer) == 1
-    assert buffer.take(1) == {"rewards": [4], "copies": [1]}
