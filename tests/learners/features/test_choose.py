@@ -1,9 +1,11 @@
 """The one way from the `features` argument to a map."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from gymnasium import spaces
 
+from dgtd_learners import read_log
 from dgtd_learners.features.choose import choose_for_env, fit_features
 from dgtd_learners.features.layout import Layout
 from dgtd_learners.features.maps import FeatureMap
@@ -43,3 +45,15 @@ def test_a_map_has_as_many_features_as_it_computes(features):
     mapping = fit_features(features, layout)
     assert mapping(3).shape == (mapping.n_features,)
     assert mapping.transform(np.empty((0, 1))).shape == (0, mapping.n_features)
+
+
+def test_a_function_is_given_again_to_a_map_within_a_map():
+    table = pd.DataFrame({"level": [0.5, 1.5, 2.5], "saving": [1.0, 0.0, 1.0]})
+
+    def line(row):
+        return [1, row["level"]]
+
+    content = read_log(table, state="level", reward="saving").features(line).to_content()
+    np.testing.assert_array_equal(FeatureMap.from_content(content, line)([2.0]), [1, 2])
+    with pytest.raises(ValueError, match="pass it again"):
+        FeatureMap.from_content(content)([2.0])

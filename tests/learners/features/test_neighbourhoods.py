@@ -75,3 +75,12 @@ def test_bad_arguments():
         build(nx.path_graph(2), -1, *joined(MIXED, 2, 5))
     with pytest.raises(TypeError, match="with hops, features must be"):
         build(nx.path_graph(2), 1, *joined(MIXED, 2, 5), np.eye(3))
+
+
+def test_a_function_must_be_given_again_to_a_saved_map():
+    layout, codes = joined(MIXED, 3, 5)
+    mapping = build(nx.path_graph(3), 1, layout, codes, np.tanh)
+    loaded = FeatureMap.from_content(mapping.to_content(), np.tanh)
+    np.testing.assert_array_equal(loaded.transform(codes), mapping.transform(codes))
+    with pytest.raises(ValueError, match="pass it again"):
+        FeatureMap.from_content(mapping.to_content()).transform(codes)
