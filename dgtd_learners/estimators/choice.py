@@ -7,19 +7,13 @@ import numpy as np
 
 from dgtd_learners.aliases import Content
 from dgtd_learners.collection.source import Batch, Source, Starts
-from dgtd_learners.estimators.base import (
-    TRUE_VALUE,
-    AllReduce,
-    DataSummary,
-    Estimate,
-    Estimator,
-    confine,
-)
+from dgtd_learners.estimators.base import TRUE_VALUE, AllReduce, Estimate, Estimator, confine
 from dgtd_learners.estimators.batch_means import BatchMeans
+from dgtd_learners.estimators.data import DataSummary
 from dgtd_learners.estimators.monte_carlo import MonteCarlo, extrapolation
 from dgtd_learners.estimators.projected import ProjectedValue
 from dgtd_learners.estimators.reward_range import RewardRange
-from dgtd_learners.estimators.tabular import TabularModel
+from dgtd_learners.estimators.tabular import StateCounts, TabularModel
 from dgtd_learners.estimators.thresholds import (
     ENOUGH_EPISODES,
     MOSTLY_UNSEEN,
@@ -80,11 +74,14 @@ class Estimators:
             controlled=not unusable and not (tabular and bootstraps),
             paired=paired,
         )
-        # By their keys in a checkpoint
+        # Those that keep sums, by their keys in a checkpoint
         self._all: dict[str, Estimator] = {"rollouts": self.returns, "": self.projected}
+        self._in_order = [*self._all.values()]
+        model = self.projected
+        if table:
+            model = self._all["model"] = StateCounts(source, data, table)
         if tabular:
-            model = TabularModel(source, data, self.projected, self.returns, table)
-            self._all = {"model": model, **self._all}
+            self._in_order.insert(0, TabularModel(model, self.projected, self.returns))
 
     def add_starts(self, starts: Starts) -> None:
         """Take in start states."""
@@ -113,7 +110,7 @@ class Estimators:
 
     def chosen(self, all_reduce: AllReduce) -> Estimator:
         """The first that applies."""
-        return next(each for each in self._all.values() if each.applies(all_reduce))
+        return next(each for each in self._in_order if each.applies(all_reduce))
 
     def estimate(self, all_reduce: AllReduce) -> Estimate:
         """That of the first estimator that applies. If it is the last resort, it says why."""

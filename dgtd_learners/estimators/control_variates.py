@@ -18,7 +18,7 @@ from scipy import linalg, sparse
 
 from dgtd_learners.aliases import Floats, Matrix
 from dgtd_learners.collection.source import Batch
-from dgtd_learners.estimators.base import values_of
+from dgtd_learners.estimators.data import values_of
 from dgtd_learners.estimators.episodes import Places
 from dgtd_learners.learners.moments import solve
 from dgtd_learners.learners.own_values import OwnValues

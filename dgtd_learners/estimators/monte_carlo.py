@@ -10,16 +10,14 @@ from dgtd_learners.aliases import Content, Floats, Integers
 from dgtd_learners.collection.source import Batch, Source, Starts
 from dgtd_learners.estimators.base import (
     TRUE_VALUE,
-    UNBOUNDED,
     AllReduce,
-    DataSummary,
     Estimate,
     Estimator,
-    StartFeatures,
     confine,
 )
 from dgtd_learners.estimators.batch_means import BatchMeans
 from dgtd_learners.estimators.control_variates import fit_critic
+from dgtd_learners.estimators.data import DataSummary, StartFeatures
 from dgtd_learners.estimators.projected import ProjectedValue
 from dgtd_learners.estimators.returns import Returns
 from dgtd_learners.estimators.reward_range import RewardRange
@@ -190,35 +188,41 @@ class MonteCarlo(Estimator):
         """The mean return."""
         found, share = self.statistics(all_reduce), self.beyond_the_limit(all_reduce)
         assert found is not None
-        means, own, biases = found.means, found.own @ found.means.coefficients, []
+        own = found.own @ found.means.coefficients
         meaning = TRUE_VALUE if self.bootstraps else f"{TRUE_VALUE}, up to the time limit"
-        bounds = self.rewards.bounds(all_reduce) if share > INVISIBLE else UNBOUNDED
-        if share > INVISIBLE:
-            q = self.source.features.n_features
-            tails = np.stack([returns.time_limit_features(q) for returns in self._returns])
-            tail = self.projected.value_of(tails if self.source.private else tails[0], all_reduce)
-            low, high = share * np.array(bounds)
-            _, slack = confine(found.guess + found.excess, tail.half_width, low, high)
-            at_stake = high - low if share > CLEAR and np.isfinite(high - low) else 0.0
-            doubt = max(slack, GUESS_ERROR * at_stake)
-            noise = replace(means, episodes=np.inf).half_width  # without the rule of three
-            dominates = doubt > max(noise, NOTICEABLE * abs(means.value))
-            means = replace(means, slack=means.slack + slack)
-            matters = GUESS_ERROR * abs(found.guess) > noise + slack or share > MUCH_UNSEEN
-            if (matters or dominates) and not self.projected.is_tabular(all_reduce.comm):
-                biases.append(f"{extrapolation(share, self.gamma)}.")
         if share > NEGLIGIBLE:
             meaning += (
                 f" up to the time limit, plus the features' guess at the {_percent(share)} of the "
                 "discounted future that lies beyond it"
             )
-        faults = list(self._faults(found, ROUNDING * np.abs(own).max())) if all_reduce.final else []
-        if all_reduce.final and share > NEGLIGIBLE and self.source.tabular:
-            # The guess rests on the table.
-            faults += self.projected.faults(all_reduce.comm, means, self.projected.size(own))
-        return Estimate(
-            "monte-carlo", means, own, meaning, faults=faults, biases=biases, bounds=bounds
-        )
+        estimate = Estimate("monte-carlo", found.means, own, meaning)
+        if share > INVISIBLE:
+            estimate = self._allowing_for_guess(estimate, found, all_reduce)
+        if not all_reduce.final:
+            return estimate
+        faults = list(self._faults(found, ROUNDING * np.abs(own).max()))
+        if share > NEGLIGIBLE and self.source.tabular:  # the guess rests on the table
+            size = self.projected.size(own)
+            faults += self.projected.faults(all_reduce.comm, estimate.means, size)
+        return replace(estimate, faults=faults)
+
+    def _allowing_for_guess(
+        self, estimate: Estimate, found: ReturnStatistics, all_reduce: AllReduce
+    ) -> Estimate:
+        """Widened by the error of the guess beyond time limits, with a warning if that matters."""
+        means, share, bounds = found.means, found.share, self.rewards.bounds(all_reduce)
+        q = self.source.features.n_features
+        tails = np.stack([returns.time_limit_features(q) for returns in self._returns])
+        tail = self.projected.value_of(tails if self.source.private else tails[0], all_reduce)
+        low, high = share * np.array(bounds)
+        _, slack = confine(found.guess + found.excess, tail.half_width, low, high)
+        at_stake = high - low if share > CLEAR and np.isfinite(high - low) else 0.0
+        noise = replace(means, episodes=np.inf).half_width  # without the rule of three
+        dominates = max(slack, GUESS_ERROR * at_stake) > max(noise, NOTICEABLE * abs(means.value))
+        matters = GUESS_ERROR * abs(found.guess) > noise + slack or share > MUCH_UNSEEN
+        if (matters or dominates) and not self.projected.is_tabular(all_reduce.comm):
+            estimate = replace(estimate, biases=[f"{extrapolation(share, self.gamma)}."])
+        return replace(estimate, means=replace(means, slack=slack), bounds=bounds)
 
     def _faults(self, found: ReturnStatistics, rounding: float) -> Iterator[str]:
         more = self.source.more_steps

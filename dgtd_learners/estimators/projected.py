@@ -9,17 +9,10 @@ from scipy import sparse
 
 from dgtd_learners.aliases import Content, Floats
 from dgtd_learners.collection.source import Batch, Source, Starts
-from dgtd_learners.estimators.base import (
-    AllReduce,
-    DataSummary,
-    Estimate,
-    Estimator,
-    StartFeatures,
-    values_of,
-    weights_of,
-)
+from dgtd_learners.estimators.base import AllReduce, Estimate, Estimator, weights_of
 from dgtd_learners.estimators.batch_means import BatchMeans
 from dgtd_learners.estimators.coverage import dead_ends, returns_behind, unsolved
+from dgtd_learners.estimators.data import DataSummary, StartFeatures, values_of
 from dgtd_learners.estimators.path import path_means, released, still_on_path
 from dgtd_learners.estimators.thresholds import (
     ENOUGH_EPISODES,

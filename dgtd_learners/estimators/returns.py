@@ -5,8 +5,8 @@ import numpy as np
 from dgtd_learners.aliases import Floats, Integers, Matrix
 from dgtd_learners.collection.restarts import DEEP
 from dgtd_learners.collection.source import Batch
-from dgtd_learners.estimators.base import values_of
 from dgtd_learners.estimators.control_variates import CONTROLS, ControlVariates
+from dgtd_learners.estimators.data import values_of
 from dgtd_learners.estimators.episodes import LARGEST_LOG_RATIO, Episodes, Places
 from dgtd_learners.estimators.thresholds import NOTICEABLE
 from dgtd_learners.storage import Checkpointable, declare

@@ -10,13 +10,9 @@ from dgtd_learners import console, storage
 from dgtd_learners.aliases import Content, Floats, Matrix
 from dgtd_learners.collection.log_source import TransitionsSource
 from dgtd_learners.collection.source import Batch, Source
-from dgtd_learners.estimators.base import (
-    AllReduce,
-    CutOffError,
-    DataSummary,
-    weights_of,
-)
+from dgtd_learners.estimators.base import AllReduce, CutOffError, weights_of
 from dgtd_learners.estimators.choice import Estimators
+from dgtd_learners.estimators.data import DataSummary
 from dgtd_learners.estimators.path import BATCHES
 from dgtd_learners.estimators.thresholds import (
     ENOUGH_EPISODES,

@@ -9,11 +9,12 @@ from dgtd_learners import Transitions
 from dgtd_learners.collection.env_source import EnvSource
 from dgtd_learners.collection.log_source import TransitionsSource
 from dgtd_learners.collection.source import Batch, Setup
-from dgtd_learners.estimators.base import AllReduce, DataSummary
+from dgtd_learners.estimators.base import AllReduce
+from dgtd_learners.estimators.data import DataSummary
 from dgtd_learners.estimators.monte_carlo import MonteCarlo
 from dgtd_learners.estimators.projected import ProjectedValue
 from dgtd_learners.estimators.reward_range import RewardRange
-from dgtd_learners.estimators.tabular import TabularModel
+from dgtd_learners.estimators.tabular import StateCounts, TabularModel
 from dgtd_learners.learners.own_values import Shape
 from dgtd_learners.networks.channel import Channel
 
@@ -35,8 +36,9 @@ def estimators(env, gamma, bootstraps=True, **setup):
     parts.each, parts.channel = [projected, returns], Channel(source.network)
     if source.state_indicators:
         shape = shape._replace(n_features=source.state_indicators.n_features)
-        parts.tabular = TabularModel(source, data, projected, returns, shape)
-        parts.each.append(parts.tabular)
+        counts = StateCounts(source, data, shape)
+        parts.tabular = TabularModel(counts, projected, returns)
+        parts.each.append(counts)
     return parts
 
 
