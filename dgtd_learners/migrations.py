@@ -72,26 +72,21 @@ def _learner(state: Content) -> Content:
             "refreshed_at": int(state["clock"][1]),
             "tracker": {name: state[f"tracker_{name}"] for name in ("z", "y", "w")},
         }
-    return {**{name: state[name] for name in ("steps", "shared", "counters")}, "learned": learned}
+    return {**state, "learned": learned}
 
 
 def _checkpoint(content: Content) -> Content:
     run, sampler = content["run"], content["feed"]
-    starts, coverage, rows = run["starts"], run["coverage"], run["history"]["rows"]
+    coverage, rows = run["coverage"], run["history"]["rows"]
     ratios = coverage["ratio_sum"], coverage["ratio_square_sum"]
     columns = ("steps", "floats_sent", "weights", "start_value", "disagreement", "error")
     watch = {
-        "fit": {
-            "starts": {name: starts[name] for name in ("total", "weight", "kept")},
-            **run["error_bar"],
-            "evidence": coverage["evidence"],
-        },
+        "fit": {**run["error_bar"], "starts": run["starts"], "evidence": coverage["evidence"]},
         "own": run["companion"] and _own_values(run["companion"]),
         "model": None,
         "rollouts": None,
         "coverage": {
-            "endings": coverage["endings"],
-            "terminations": coverage["terminations"],
+            **coverage,
             "time_limits": coverage["endings"] - coverage["terminations"],
             "cuts": 0,
             "ratio_sums": None if ratios[0] is None else np.array(ratios),

@@ -93,14 +93,13 @@ class ValueCallback(BaseCallback):
 
     def _log(self) -> None:
         data = self._buffer.transitions()
+        self._buffer.clear()
         gamma = self.model.gamma if self._gamma is None else self._gamma
         if gamma == 1 and not data.terminated.any():  # no value yet, and training must go on
-            self._buffer.clear()
             return
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", EvaluationWarning)  # they are counted, and kept
             result = self.results[self.num_timesteps] = evaluate(data, gamma=gamma, progress=False)
-        self._buffer.clear()
         self.logger.record("dgtd/value", float(result.start_value[0]))
         self.logger.record("dgtd/value_low", result.interval[0])
         self.logger.record("dgtd/value_high", result.interval[1])
