@@ -20,8 +20,8 @@ from dgtd_learners.environments.supersuit import SuperSuitAdapter
 from dgtd_learners.environments.turns import TurnBased
 from dgtd_learners.environments.wrapping import ask_each, is_remote, is_supersuit, mask_method
 from dgtd_learners.features.layout import Layout
+from dgtd_learners.policies.base import is_sb3
 from dgtd_learners.policies.masks import Mask
-from dgtd_learners.policies.sb3_files import is_sb3
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,7 +159,7 @@ def describe(given: OneEnv, observations: bool = False) -> Environment:
         return _single(env, "gym", env.observation_space, env)
     if isinstance(env, gymnasium.vector.VectorEnv):
         return _single(env, "vector", env.single_observation_space, _first_copy(env.unwrapped))
-    if is_sb3(env, "vec_env", "VecEnv") or isinstance(env, SuperSuitAdapter):
+    if is_sb3(env, "VecEnv") or isinstance(env, SuperSuitAdapter):
         return _single(env, "sb3", env.observation_space, _first_copy(env.unwrapped))
     if type(env).__name__ == "MinariDataset":
         return Environment(env, "minari", env.id, [SINGLE_AGENT], Layout.of(env.observation_space))

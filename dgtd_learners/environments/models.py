@@ -12,7 +12,7 @@ from dgtd_envs import FiniteMDPEnv
 from dgtd_envs.views import SeatView, TeamEnv
 from dgtd_learners.environments.wrapping import Layer, layers
 from dgtd_learners.fingerprint import fingerprint
-from dgtd_learners.policies.sb3_files import is_sb3
+from dgtd_learners.policies.base import is_sb3
 
 _HARMLESS_OVERRIDES = {"__init__", "__repr__", "__str__", "render", "close"}
 # Wrappers that only record, check, convert or limit the time, by library. Those that
@@ -135,7 +135,7 @@ def is_markov(env: Layer) -> bool:
     """Whether the observation is known to hold all that the future depends on, in every copy."""
     outer = bare(env)[0]
     from_gymnasium = isinstance(outer, gymnasium.vector.SyncVectorEnv)
-    plain_vector = from_gymnasium or is_sb3(outer, "vec_env", "DummyVecEnv")
+    plain_vector = from_gymnasium or is_sb3(outer, "DummyVecEnv")
     models = [known_model(each) for each in (outer.envs if plain_vector else [env])]
     cores = [model[0] for model in models if model]
     if len(cores) < len(models) or any(getattr(core, "fickle_passenger", False) for core in cores):

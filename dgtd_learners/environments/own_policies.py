@@ -7,7 +7,7 @@ from gymnasium import spaces
 from dgtd_envs.networked import NetworkedEnv
 from dgtd_envs.views import SeatView, TeamEnv
 from dgtd_learners.environments.wrapping import Layer
-from dgtd_learners.policies.base import Actor, Seat, SeatID, Seats
+from dgtd_learners.policies.base import Actor, Seat, SeatID, Seats, first_seat
 from dgtd_learners.policies.distributions import Categorical, Deterministic, Implicit
 from dgtd_learners.policies.functions import FunctionPolicy
 from dgtd_learners.policies.joint import JointPolicy
@@ -19,8 +19,9 @@ def has_own_policies(layers: Sequence[Layer]) -> bool:
     return _is_holder(layers[0]) or any(isinstance(env, NetworkedEnv) for env in _holders(layers))
 
 
-def own_actor(seats: Seats, layers: Sequence[Layer], in_use: set[int]) -> Actor:
+def own_actor(seats: Seats, in_use: set[int]) -> Actor:
     """The policy of each seat's agent, or on a view of the whole team, those of all."""
+    layers = first_seat(seats).layers
     holders = _holders(layers)
     views = [each for each in layers if isinstance(each, SeatView | TeamEnv)]
     if _is_holder(layers[0]):

@@ -1,10 +1,12 @@
 """SuperSuit's vector envs, which follow neither Gymnasium's conventions nor SB3's."""
 
+import copy
 from typing import Any
 
 import numpy as np
 
 from dgtd_learners.aliases import Action, Observation
+from dgtd_learners.policies.base import row_of
 
 ABSENT = "absent"  # in an info: this is a filler step, for an agent that has left
 
@@ -50,7 +52,7 @@ class SuperSuitAdapter:
             info[ABSENT] = was_gone
             info["TimeLimit.truncated"] = ends and not terminated[slot]
             if ends and not restarts:
-                info["terminal_observation"] = _row(observations, slot)
+                info["terminal_observation"] = copy.deepcopy(row_of(observations, slot))
         return observations, rewards, dones, infos
 
     def step(self, actions: Action) -> tuple[Observation, np.ndarray, np.ndarray, list[dict]]:
@@ -61,9 +63,3 @@ class SuperSuitAdapter:
     def close(self) -> None:
         """Close every copy."""
         self.venv.close()
-
-
-def _row(batch: Observation, slot: int) -> Observation:
-    if isinstance(batch, dict):
-        return {key: _row(part, slot) for key, part in batch.items()}
-    return batch[slot].copy()

@@ -21,9 +21,9 @@ from dgtd_learners.policies.base import (
     Policy,
     Rule,
     Seat,
-    SeatID,
     Seats,
     by_agent,
+    first_seat,
     grouped,
 )
 from dgtd_learners.policies.distributions import (
@@ -79,11 +79,10 @@ class TeamPolicy:
     def _take_seats(self, copies: Sequence[Environment]) -> None:
         self._copies = copies
         self._seats = self._seats_of(self._owner, self._agents)
-        given_seats = (key for key, seat in self._seats.items() if seat.agent in self.policies)
-        self._given = [
-            self._actor({key: self._seats[key] for key in keys}, set())
-            for keys in grouped(given_seats, lambda key: id(self.policies[key[1]]))
-        ]
+        # Seats that share a policy share its batch, and the others are grouped under `None`.
+        groups = grouped(self._seats, lambda key: id(self.policies.get(key[1])))
+        self._left_out = groups.pop(id(None), {})
+        self._given = [self._actor(seats, set()) for seats in groups.values()]
         self.has_memory = any(actor.resets for actor in self._given)
         self.warnings = [text for actor in self._given for text in actor.warnings]
 
@@ -100,13 +99,8 @@ class TeamPolicy:
 
     def is_safe_in_copies(self) -> bool:
         """Whether no policy can have a hidden memory, in which the copies' episodes would mix."""
-        seats = {seat.agent: seat for seat in self._seats.values()}
-        unknown = (agent for agent, each in self.policies.items() if not each.tabulable)
-        return all(
-            isinstance(policy := self.policies[agent], TorchPolicy)
-            and policy.takes_batches(seats[agent])
-            for agent, *_ in grouped(unknown, lambda agent: id(self.policies[agent]))
-        )
+        seats = [first_seat(actor.seats) for actor in self._given]
+        return all(_hides_no_memory(self.policies[seat.agent], seat) for seat in seats)
 
     def _by_agent(self, given: PolicyLike) -> dict[AgentID, Policy]:
         agents, role = self._agents, self.role
@@ -114,14 +108,13 @@ class TeamPolicy:
             given = dict(zip(agents, given, strict=True))
         chosen: dict[AgentID, Policy] = {}
         if isinstance(given, Mapping):
-            known, given = self._positions, dict(given)
             adapters: dict[int, Policy] = {}
-            for key, policy in given.items():
-                if key not in known and key not in range(len(agents)):
+            for key, policy in list(given.items()):  # a list keeps them alive, and their ids apart
+                if key not in self._positions and key not in range(len(agents)):
                     raise ValueError(f"{role} names {key!r}, but the agents are {agents[:10]}")
                 if id(policy) not in adapters:  # agents that share a policy share its batch
                     adapters[id(policy)] = as_policy(role, policy)
-                chosen[key if key in known else agents[key]] = adapters[id(policy)]
+                chosen[key if key in self._positions else agents[key]] = adapters[id(policy)]
         elif given is not None:
             # A shared policy is for the agents that have a choice to make.
             choosers = [a for a in agents if getattr(self._owner.action_space(a), "n", 2) != 1]
@@ -159,7 +152,7 @@ class TeamPolicy:
 
     def _actor(self, seats: Seats, in_use: set[int]) -> Actor:
         """The actor of the given policy that these seats share."""
-        policy = self.policies[next(iter(seats.values())).agent]
+        policy = self.policies[first_seat(seats).agent]
         actor = policy.actor_for(seats, in_use)
         # No action of the uniform policy is likelier than another.
         return actor if isinstance(policy, RandomPolicy) else self._as_asked(actor)
@@ -176,22 +169,20 @@ class TeamPolicy:
         """
         in_use = set() if in_use is None else in_use
         actors = [self._actor(each.seats, in_use) if each.resets else each for each in self._given]
-        left_out = (key for key, seat in self._seats.items() if seat.agent not in self.policies)
-        for keys in grouped(left_out, lambda key: id(self._seats[key].layers)):  # by env
-            others = {key: self._seats[key] for key in keys}
-            rule = partial(self._fixed_rule, self._copies[keys[0][0]])
-            fixed = (
-                own_actor(others, others[keys[0]].layers, in_use)
-                if self._fixed is None
-                else Actor(others, by_agent(others, rule))
-            )
-            actors.append(self._as_asked(fixed))
+        for seats in grouped(self._left_out, lambda key: id(self._seats[key].layers)).values():
+            actors.append(self._as_asked(self._fixed_actor(seats, in_use)))
         team = Actor.union(self._seats, actors)
         if self._members is None:
             return team
-        return _as_one(
-            team, self._agents, self._seats_of(self.environment, self.environment.agents)
-        )
+        whole = self._seats_of(self.environment, self.environment.agents)
+        return _as_one(team, self._agents, whole)
+
+    def _fixed_actor(self, seats: Seats, in_use: set[int]) -> Actor:
+        """The actor of the env's fixed policies, for seats that are in one env."""
+        if self._fixed is None:
+            return own_actor(seats, in_use)
+        environment = self._copies[next(iter(seats))[0]]
+        return Actor(seats, by_agent(seats, partial(self._fixed_rule, environment)))
 
     def _model_index(self, agent: AgentID) -> int:
         assert self.environment.inside is not None
@@ -213,15 +204,11 @@ class TeamPolicy:
 
     def tables(self) -> Floats:
         """(N, S, A) probabilities for all agents of the finite model inside the environment."""
-        assert self.environment.inside is not None
         assert self._fixed is not None
-        tables = self._fixed
+        tables = self._fixed.copy() if self._given or self._deterministic else self._fixed
         if self._deterministic:
-            tables = np.eye(tables.shape[2])[tables.argmax(axis=2)]
-            if isinstance(self.environment.inside.view, int):  # the other seats are part of the env
-                others = np.arange(len(tables)) != self.environment.inside.view
-                tables[others] = self._fixed[others]
-        tables = tables.copy() if self._given else tables
+            own = [*map(self._model_index, self._agents)]  # any other seats are part of the env
+            tables[own] = np.eye(tables.shape[2])[tables[own].argmax(axis=2)]
         for agent, given in self.given_tables(*tables.shape[1:]).items():
             first = self._model_index(agent)
             tables[first : first + len(given)] = given
@@ -251,28 +238,26 @@ class TeamPolicy:
         return {agent: np.stack(own, axis=1) for agent, own in rows.items()}
 
 
+def _hides_no_memory(policy: Policy, seat: Seat) -> bool:
+    return policy.takes_batches(seat) if isinstance(policy, TorchPolicy) else policy.tabulable
+
+
 def _as_one(members: Actor, agents: Sequence[AgentID], seats: Seats) -> Actor:
     """The actor of a view in which one agent stands for a team, whose members all see the same."""
-    space = next(iter(seats.values())).actions
+    space = first_seat(seats).actions
     cuts = np.cumsum(part_sizes(space))[:-1]
     teams = {seat: [(seat[0], agent) for agent in agents] for seat in seats}
 
     def act(observations: Batch, masks: Masks) -> Distributions:
-        rows, seen = [], []
+        rows = [member for seat in observations for member in teams[seat]]
+        seen = [observation for observation in observations.values() for _ in agents]
         legal: list = []
-        for seat, observation in observations.items():
-            mask = masks.get(seat)
-            rows += teams[seat]
-            seen += [observation] * len(agents)
+        for mask in map(masks.get, observations):
             legal += [None] * len(agents) if mask is None else np.split(mask, cuts)
         found = iter(members.act(rows, seen, legal))
         return {s: MultiCategorical([*islice(found, len(agents))], space) for s in observations}
 
-    def reset(seat: SeatID) -> None:
-        for member in teams[seat]:
-            members.reset(member)
-
-    resets = {seat: partial(reset, seat) for seat in seats if members.resets}
+    resets = {seat: partial(members.reset, *teams[seat]) for seat in seats if members.resets}
     return Actor(seats, {}, [act], resets, members.warnings)
 
 
@@ -282,9 +267,9 @@ def _probabilities(distribution: Distribution, n_actions: int) -> Floats:
     if isinstance(distribution, Deterministic):
         return (np.ravel(distribution.action)[:, None] == np.arange(n_actions)).astype(float)
     assert isinstance(distribution, Categorical)
-    return np.array(
-        [[*distribution.probabilities] + [0.0] * (n_actions - len(distribution.probabilities))]
-    )
+    row = np.zeros((1, n_actions))
+    row[0, : len(distribution.probabilities)] = distribution.probabilities
+    return row
 
 
 def team_policies(
@@ -294,12 +279,7 @@ def team_policies(
     target = TeamPolicy("policy", policy, environment, deterministic)
     if behavior is not None:
         return target, TeamPolicy("behavior", behavior, environment)
-    inside = environment.inside
-    if (
-        policy is None
-        and inside
-        and inside.env.behavior is not None
-        and inside.view in ("agents", "team", 0)
-    ):
+    inside = environment.inside if policy is None else None
+    if inside and inside.env.behavior is not None and inside.view in ("agents", "team", 0):
         return target, TeamPolicy("behavior", None, environment, fixed=inside.env.behavior)
     return target, None

@@ -1,6 +1,5 @@
 """One Gymnasium env with `Tuple` spaces and a list of rewards, like lbforaging or RWARE."""
 
-import copy
 import warnings
 from collections.abc import Mapping, Sequence
 from operator import or_
@@ -15,6 +14,8 @@ from dgtd_envs.views import action_mask
 from dgtd_learners.aliases import Action, Observation
 from dgtd_learners.environments import signals
 from dgtd_learners.environments.wrapping import Layer, eval_mode, mask_method
+from dgtd_learners.policies.actors import uniform_rule
+from dgtd_learners.policies.masks import Mask, checked_mask
 
 
 def is_team(env: Layer) -> bool:
@@ -35,25 +36,8 @@ def is_team(env: Layer) -> bool:
     return listed and len(rewards) == len(actions)
 
 
-def _legal_action(space: spaces.Space, mask: Observation) -> Action:
-    """Some action that the mask allows, in Gymnasium's form of a mask or in sb3-contrib's."""
-    if mask is None or isinstance(space, spaces.Box):
-        space = copy.deepcopy(space)  # sampling would advance the generator of the user's space
-        space.seed(0)
-        action = space.sample()
-        return int(action) if isinstance(space, spaces.Discrete) else action
-    if isinstance(space, spaces.Dict):
-        return {key: _legal_action(part, mask[key]) for key, part in space.items()}
-    if isinstance(space, spaces.Tuple):
-        return tuple(map(_legal_action, space, mask))
-    flags = np.concatenate(list(mask), axis=None)
-    if isinstance(space, spaces.Discrete):
-        return int(space.start + flags.argmax())
-    if isinstance(space, spaces.MultiDiscrete):
-        choices = [part.argmax() for part in np.split(flags, space.nvec.cumsum()[:-1])]
-        return (space.start + np.reshape(choices, space.shape)).astype(space.dtype)
-    # A bit has either its value (2 if it is free), or two flags of which the second allows a 1.
-    return (flags.reshape(*space.shape or (), -1)[..., -1] == 1).astype(space.dtype)
+def _legal_action(space: spaces.Space, mask: Mask | None) -> Action:
+    return uniform_rule(space)(None, checked_mask(mask, space)).sample(np.random.default_rng(0))
 
 
 class TupleTeam(ParallelEnv):

@@ -11,7 +11,7 @@ import gymnasium
 import numpy as np
 
 from dgtd_learners.environments.supersuit import SuperSuitAdapter
-from dgtd_learners.policies.sb3_files import is_sb3
+from dgtd_learners.policies.base import is_sb3
 
 Layer: TypeAlias = Any  # an env or a wrapper of any library
 
@@ -42,7 +42,7 @@ def is_supersuit(env: Layer) -> bool:
 def is_remote(env: Layer) -> bool:
     """Whether `env` is a vector env whose copies live in other processes."""
     known = isinstance(env, gymnasium.vector.AsyncVectorEnv)
-    return known or is_sb3(env, "vec_env", "SubprocVecEnv")
+    return known or is_sb3(env, "SubprocVecEnv")
 
 
 def ask_each(vector: Layer, method: str, *arguments: object) -> list:
@@ -123,9 +123,9 @@ def eval_mode(env: Layer) -> Iterator[None]:
             members = getattr(layer, "__dict__", {})
             if is_remote(layer):
                 _remote_eval_mode(layer, undo)
-            if is_sb3(layer, "vec_env", "VecNormalize"):
+            if is_sb3(layer, "VecNormalize"):
                 change(layer, training=False, norm_reward=False)
-            from_sb3 = is_sb3(layer, "vec_env", "VecEnvWrapper") and not is_supersuit(layer)
+            from_sb3 = is_sb3(layer, "VecEnvWrapper") and not is_supersuit(layer)
             if from_sb3 and is_supersuit(layer.venv):
                 change(layer, venv=SuperSuitAdapter(layer.venv))
             if hasattr(type(layer), "update_running_mean"):

@@ -67,14 +67,15 @@ class RandomPolicy:
 
     def actor_for(self, seats: Seats, in_use: set[int]) -> Actor:
         """Suits any seat."""
-        return Actor(seats, by_agent(seats, lambda seat: _uniform(seat.actions)))
+        return Actor(seats, by_agent(seats, lambda seat: uniform_rule(seat.actions)))
 
     def parameters(self) -> str:
         """Its name."""
         return "random"
 
 
-def _uniform(space: spaces.Space) -> Rule:
+def uniform_rule(space: spaces.Space) -> Rule:
+    """The rule of "random" in an action space."""
     if sizes := part_sizes(space):
         even: Any = from_scores(np.zeros(sum(sizes)), space, None)
         return lambda _, mask: even if mask is None else even.masked(mask)
@@ -90,5 +91,5 @@ def _sample(space: spaces.Space, mask: Mask | None, rng: np.random.Generator) ->
         space.seed(int(rng.integers(2**31)))
         return space.sample()
     assert isinstance(space, spaces.Dict | spaces.Tuple)
-    parts = {key: _uniform(space[key])(None, own).sample(rng) for key, own in mask.items()}
+    parts = {key: uniform_rule(space[key])(None, own).sample(rng) for key, own in mask.items()}
     return parts if isinstance(space, spaces.Dict) else tuple(parts.values())

@@ -7,9 +7,10 @@ distribution for each, and keeps each seat's memory. The draw is left to the cal
 
 import copy
 import sys
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Protocol, TypeAlias, TypeVar
+from operator import itemgetter
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from gymnasium import spaces
 
@@ -110,10 +111,11 @@ class Actor:
         """`act` for a seat that acts alone, where possible without the cost of making a batch."""
         return self.rules.get(seat) or (lambda seen, mask: self.act([seat], [seen], [mask])[0])
 
-    def reset(self, seat: SeatID) -> None:
-        """Clear a seat's memory, as its episode starts."""
-        if seat in self.resets:
-            self.resets[seat]()
+    def reset(self, *seats: SeatID) -> None:
+        """Clear these seats' memories, as their episodes start."""
+        for seat in seats:
+            if seat in self.resets:
+                self.resets[seat]()
 
     def deterministic(self) -> "Actor":
         """The actor that takes the mode of each of this one's distributions."""
@@ -151,12 +153,17 @@ def by_agent(seats: Seats, make: Callable[[Seat], _Held]) -> dict[SeatID, _Held]
     return {key: made[seat.agent] for key, seat in seats.items()}
 
 
-def grouped(items: Iterable[_Held], key: Callable[[_Held], object]) -> list[list[_Held]]:
-    """The items that have the same `key`, in the order in which they come."""
-    groups: dict[object, list[_Held]] = {}
-    for item in items:
-        groups.setdefault(key(item), []).append(item)
-    return list(groups.values())
+def grouped(items: Mapping[SeatID, Any], key: Callable[[SeatID], _Held]) -> dict[_Held, dict]:
+    """`items`, split by the `key` of their seats, in the order in which they come."""
+    groups: dict[_Held, dict] = {}
+    for seat, item in items.items():
+        groups.setdefault(key(seat), {})[seat] = item
+    return groups
+
+
+def first_seat(seats: Seats) -> Seat:
+    """The seat that stands for others like it."""
+    return next(iter(seats.values()))
 
 
 def own_memory(holder: _Held, seat: Seat, in_use: set[int]) -> _Held:
@@ -189,8 +196,19 @@ def is_torch(value: object, name: str) -> bool:
     return isinstance(value, getattr(sys.modules.get(module), kind, ()))
 
 
-def is_sb3(value: object, module: str, name: str) -> bool:
-    """Whether `value` is of an SB3 class. It cannot be, unless that module is already loaded."""
-    return isinstance(
-        value, getattr(sys.modules.get(f"stable_baselines3.common.{module}"), name, ())
-    )
+def is_sb3(value: object, name: str, module: str = "vec_env") -> bool:
+    """Whether `value` is of an SB3 class. It cannot be, unless its module is already loaded."""
+    loaded = sys.modules.get(f"stable_baselines3.common.{module}")
+    return isinstance(value, getattr(loaded, name, ()))
+
+
+def map_parts(function: Callable[[Observation], object], value: Observation) -> Observation:
+    """`function` of an observation or a space, or of each of its parts if it is a dict."""
+    if isinstance(value, dict | spaces.Dict):
+        return {key: map_parts(function, part) for key, part in value.items()}
+    return function(value)
+
+
+def row_of(batch: Observation, row: int) -> Observation:
+    """One observation of a batch, which may be a dict of arrays."""
+    return map_parts(itemgetter(row), batch)

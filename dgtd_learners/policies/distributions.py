@@ -12,9 +12,11 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
 from dgtd_learners.aliases import Action, Floats
-from dgtd_learners.policies.masks import Mask, flat_mask, part_sizes
+from dgtd_learners.policies.masks import Mask, part_sizes
 
 Outcome: TypeAlias = Any  # how a draw fell, in a form that only its distribution reads
+# Makes the scores, the mask and the first action of one Discrete part into its distribution.
+Chooser: TypeAlias = Callable[[NDArray, Mask | None, int], "Categorical"]
 
 _INSIDE_TANH = 1 - 1e-7  # a float32 action may round to a bound, where arctanh is infinite
 
@@ -24,20 +26,16 @@ class Distribution(ABC):
 
     @abstractmethod
     def draw(self, rng: np.random.Generator) -> tuple[Action, Outcome]:
-        """An action that the env accepts, and what `noise` needs to know of the draw."""
+        """An action that the env accepts, and what `noises` needs to know of the draw."""
 
     def sample(self, rng: np.random.Generator) -> Action:
         """An action that the env accepts."""
         return self.draw(rng)[0]
 
-    def noise(self, outcome: Outcome) -> Sequence[float] | Floats:
-        """The score of a draw, for the action control variate: numbers that each have mean 0."""
-        return ()
-
     @classmethod
-    def noises(cls, alike: Sequence["Distribution"], outcomes: Sequence[Outcome]) -> Floats:
-        """(T, m): the `noise` of one agent's T draws. A subclass may define this in its place."""
-        return np.array([each.noise(own) for each, own in zip(alike, outcomes, strict=True)])
+    def noises(cls, alike: Sequence[Any], outcomes: Sequence[Outcome]) -> Floats:
+        """(T, m) scores of one agent's T draws, for the action control variate. Each has mean 0."""
+        return np.zeros((len(alike), 0))
 
     @abstractmethod
     def mode(self) -> Action:
@@ -47,9 +45,9 @@ class Distribution(ABC):
     def likelihood(self, action: Action) -> float:
         """The probability or density of `action`."""
 
-    @abstractmethod
     def covers(self, target: "Distribution") -> bool:
-        """Whether this can take every action that `target` takes."""
+        """Whether this is known to take every action that `target` takes."""
+        return False
 
 
 class Categorical(Distribution):
@@ -79,15 +77,9 @@ class Categorical(Distribution):
         index = bisect_right(self._running, rng.random() * self._running[-1])
         return self.start + index, index
 
-    def noise(self, outcome: int) -> list[float]:
-        """The action's one-hot code, less the probabilities."""
-        values = [-p / self._running[-1] for p in self.probabilities]
-        values[outcome] += 1
-        return values
-
     @classmethod
     def noises(cls, alike: Sequence[Any], outcomes: Sequence[int]) -> Floats:
-        """The `noise` of many draws, with no call for each."""
+        """Each action's one-hot code, less the probabilities."""
         values = np.array([each.probabilities for each in alike], dtype=np.float64)
         values /= -values.cumsum(axis=1)[:, -1:]
         values[np.arange(len(values)), outcomes] += 1
@@ -130,10 +122,7 @@ def greedy(values: NDArray[np.float64], mask: Mask | None = None, start: int = 0
 
 
 def from_scores(
-    scores: NDArray,
-    space: spaces.Space,
-    mask: Mask | None,
-    choice: Callable[[NDArray, Mask | None, int], Categorical] = softmax,
+    scores: NDArray, space: spaces.Space, mask: Mask | None, choice: Chooser = softmax
 ) -> Distribution:
     """The distribution over a discrete space, from a score for each choice of each part.
 
@@ -141,7 +130,7 @@ def from_scores(
         scores: Those of all parts, end to end. A bit may have one logit, for its being 1.
         space: A Discrete, MultiDiscrete or MultiBinary space.
         mask: A flag for each choice, in the same order.
-        choice: Makes a part's scores, mask and first action into its distribution.
+        choice: How a part's scores give its probabilities.
     """
     scores = scores.ravel()
     if isinstance(space, spaces.Discrete):
@@ -150,11 +139,10 @@ def from_scores(
     if isinstance(space, spaces.MultiBinary) and len(scores) == len(sizes):
         scores = np.column_stack([np.zeros(len(scores)), scores]).ravel()
     starts = space.start.ravel().tolist() if hasattr(space, "start") else [0] * len(sizes)
-    places = [slice(end - size, end) for end, size in zip(accumulate(sizes), sizes, strict=True)]
-    parts = [
-        choice(scores[place], None if mask is None else mask[place], start)
-        for place, start in zip(places, starts, strict=True)
-    ]
+    parts = []
+    for start, size, end in zip(starts, sizes, accumulate(sizes), strict=True):
+        place = slice(end - size, end)
+        parts.append(choice(scores[place], None if mask is None else mask[place], start))
     return MultiCategorical(parts, space)
 
 
@@ -165,25 +153,27 @@ class MultiCategorical(Distribution):
         self.parts, self.space = parts, space
 
     def masked(self, mask: Mask) -> "MultiCategorical":
-        """The same under a mask: one per part, or all of them end to end."""
-        if mask is None:
-            return self
-        ends = np.cumsum([len(part.probabilities) for part in self.parts])
-        pairs = zip(self.parts, np.split(flat_mask(mask), ends[:-1]), strict=True)
+        """The same under a mask, which has the flags of all parts end to end."""
+        pairs = zip(self.parts, np.split(mask, np.cumsum(part_sizes(self.space))[:-1]), strict=True)
         return MultiCategorical([part.masked(piece) for part, piece in pairs], self.space)
 
-    def _action(self, values: list) -> NDArray:
+    def _action(self, values: Sequence) -> NDArray:
         return np.array(values, dtype=self.space.dtype).reshape(self.space.shape)
 
     def draw(self, rng: np.random.Generator) -> tuple[Action, Outcome]:
         """One draw from each part."""
         values, outcomes = zip(*[part.draw(rng) for part in self.parts], strict=True)
-        return self._action(list(values)), outcomes
+        return self._action(values), outcomes
 
-    def noise(self, outcome: Outcome) -> list[float]:
-        """That of each part, end to end."""
-        parts = zip(self.parts, outcome, part_sizes(self.space), strict=True)
-        return [value for part, own, size in parts for value in part.noise(own) or [0.0] * size]
+    @classmethod
+    def noises(cls, alike: Sequence[Any], outcomes: Sequence[Outcome]) -> Floats:
+        """Those of each part, end to end. A part that was certain has no outcome, and gives 0."""
+        blocks = [np.zeros((len(alike), size)) for size in part_sizes(alike[0].space)]
+        for k, block in enumerate(blocks):
+            if rows := [t for t, outcome in enumerate(outcomes) if outcome[k] is not None]:
+                parts, drawn = [alike[t].parts[k] for t in rows], [outcomes[t][k] for t in rows]
+                block[rows] = Categorical.noises(parts, drawn)
+        return np.hstack(blocks)
 
     def mode(self) -> Action:
         """Each part's most likely action."""
@@ -226,13 +216,9 @@ class Gaussian(Distribution):
         score = rng.standard_normal(self.mean.shape)
         return self._action(self.mean + self.std * score), score
 
-    def noise(self, outcome: Floats) -> Floats:
-        """The standard normal e behind the action, and e² - 1."""
-        return self.noises([self], [outcome])[0]
-
     @classmethod
     def noises(cls, alike: Sequence[Any], outcomes: Sequence[Floats]) -> Floats:
-        """The `noise` of many draws, with no call for each."""
+        """The standard normal e behind each action, and e² - 1."""
         random = np.array([each.std for each in alike]).reshape(len(alike), -1) > 0
         scores = np.array(outcomes).reshape(random.shape) * random
         return np.hstack([scores, scores**2 - random])
@@ -336,10 +322,6 @@ class Implicit(Distribution):
     def likelihood(self, action: Action) -> float:
         """Refuses."""
         raise ValueError(self._why)
-
-    def covers(self, target: Distribution) -> bool:
-        """It is not known to."""
-        return False
 
 
 def _has_density(distribution: Distribution) -> bool:

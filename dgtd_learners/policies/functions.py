@@ -6,9 +6,16 @@ from collections.abc import Callable
 
 from dgtd_envs.views import blank
 from dgtd_learners.aliases import Action, Observation
-from dgtd_learners.policies.base import Actor, Rule, Seat, Seats, by_agent, is_torch, own_memory
-from dgtd_learners.policies.distributions import Distribution
-from dgtd_learners.policies.masks import Mask
+from dgtd_learners.policies.base import (
+    Actor,
+    Rule,
+    Seat,
+    Seats,
+    by_agent,
+    first_seat,
+    is_torch,
+    own_memory,
+)
 from dgtd_learners.policies.outputs import OutputReader
 
 
@@ -27,7 +34,7 @@ class FunctionPolicy:
     def actor_for(self, seats: Seats, in_use: set[int]) -> Actor:
         """Suits any seat for which its results make sense. It is called once for each seat."""
         function = self._function
-        check_call(next(iter(seats.values())), function)
+        check_call(first_seat(seats), function)
         if is_torch(function, "nn.Module"):
             by_agent(seats, lambda seat: _check_module(seat, function))
         if not can_reset(function):
@@ -39,15 +46,8 @@ class FunctionPolicy:
 
 
 def _rule(function: Callable[[Observation], Action], seat: Seat) -> Rule:
-    reader = OutputReader(seat.name, seat.actions)
-    read, certain = reader.read, reader.certain
-
-    def act(observation: Observation, mask: Mask | None) -> Distribution:
-        output = function(observation)
-        # The commonest case skips a call, which shows on an env as cheap as CartPole.
-        return (type(output) is int and mask is None and certain.get(output)) or read(output, mask)
-
-    return act
+    read = OutputReader(seat.name, seat.actions).read
+    return lambda observation, mask: read(function(observation), mask)
 
 
 def _on_copies(function: Callable[[Observation], Action]) -> Callable[[Observation], Action]:

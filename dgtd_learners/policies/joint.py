@@ -10,6 +10,7 @@ from dgtd_learners.policies.base import (
     Masks,
     Seats,
     by_agent,
+    first_seat,
     grouped,
     own_memory,
 )
@@ -61,7 +62,7 @@ class JointPolicy:
         Returns:
             An actor that calls the function once a step for each copy of the env.
         """
-        check_call(next(iter(seats.values())), self.function)
+        check_call(first_seat(seats), self.function)
         remembers = can_reset(self.function)
         readers = by_agent(seats, lambda seat: OutputReader(seat.name, seat.actions))
         functions: dict = {
@@ -71,11 +72,11 @@ class JointPolicy:
 
         def act(observations: Batch, masks: Masks) -> Distributions:
             found = {}
-            own = (seat for seat in observations if seat[0] in functions)
-            for team in grouped(own, lambda seat: seat[0]):
-                seen = {seat[1]: observations[seat] for seat in team}
+            own = {seat: seen for seat, seen in observations.items() if seat[0] in functions}
+            for index, team in grouped(own, lambda seat: seat[0]).items():
+                seen = {agent: observation for (_, agent), observation in team.items()}
                 # It may keep the observations, and the env may write the next ones over them.
-                result = functions[team[0][0]](copy.deepcopy(seen) if remembers else dict(seen))
+                result = functions[index](copy.deepcopy(seen) if remembers else dict(seen))
                 outputs = _outputs(result, list(seen))
                 for seat in filter(seats.__contains__, team):
                     if seat[1] not in outputs:

@@ -27,19 +27,18 @@ class OutputReader:
     Attributes:
         name: Whose policy it is, for messages.
         space: The action space.
-        certain: The Discrete actions that have passed so far.
     """
 
     def __init__(self, name: str, space: spaces.Space) -> None:
         self.name, self.space, self._sizes = name, space, part_sizes(space)
         self._single = isinstance(space, spaces.Discrete)
         self._size = math.prod(space.shape or ())
-        self.certain: dict[int, Deterministic] = {}
+        self._certain: dict[int, Deterministic] = {}  # the Discrete actions that have passed so far
 
     def read(self, output: Action, mask: Mask | None) -> Distribution:
         """The distribution that `output` stands for, under a checked `mask`."""
-        if type(output) in _WHOLE and mask is None and self._single:
-            return self._fixed_choice(int(output))
+        if mask is None and type(output) in _WHOLE and output in self._certain:
+            return self._certain[output]
         if type(output) is not np.ndarray:
             self._refuse_mistakes(output)
             if (converted := from_torch(self.name, output, self.space, mask)) is not None:
@@ -51,13 +50,14 @@ class OutputReader:
                 array.size > len(self._sizes) or (self._single and array.dtype.kind == "f")
             ):
                 return from_scores(array, self.space, mask, self._choice)
-        certain = self._fixed_action(output)
-        if not allows(mask, self.space, certain.action):
+        action = self._as_member(output)
+        if not allows(mask, self.space, action):
+            shown = mask.astype(int) if isinstance(mask, np.ndarray) else mask
             raise ValueError(
-                f"{self.name} gave the action {certain.action}, which the mask "
-                f"{_shown(mask)} forbids"
+                f"{self.name} gave the action {action}, which the mask {shown} forbids"
             )
-        return certain
+        certain = Deterministic(action)
+        return self._certain.setdefault(action, certain) if self._single else certain
 
     def _refuse_mistakes(self, output: Action) -> None:
         if isinstance(output, Mapping) and not isinstance(self.space, spaces.Dict):
@@ -88,50 +88,32 @@ class OutputReader:
         choice = Categorical(tuple([number / total for number in numbers]), start)
         return choice if mask is None else choice.masked(mask)
 
-    def _outside(self, action: Action) -> ValueError:
-        return ValueError(f"{self.name} gave the action {action!r}, which is outside {self.space}")
-
-    def _fixed_choice(self, action: int) -> Deterministic:
-        if action not in self.certain:
-            if action not in self.space:
-                raise self._outside(action)
-            self.certain[action] = Deterministic(action)
-        return self.certain[action]
-
-    def _fixed_action(self, given: Action) -> Deterministic:
-        space = self.space
+    def _as_member(self, given: Action) -> Action:
+        """`given` in the form that the space's members have. Refuses what is none of them."""
+        space, action, fits = self.space, given, True
         if self._single:
             array = np.asarray(given)
-            if array.size != 1 or array.dtype.kind not in "biu":
-                raise self._outside(given)
-            return self._fixed_choice(int(array.item()))
-        action = given
-        if space.shape is not None:
+            fits = array.size == 1 and array.dtype.kind in "biu"
+            action = given = int(array.item()) if fits else given
+        elif space.shape is not None:
             array = checks.float_array(f"the action of {self.name}", given)
             whole = np.dtype(space.dtype).kind == "f" or (array == np.rint(array)).all()
-            if not whole or array.size != self._size:
-                raise self._outside(given)
-            action = array.reshape(space.shape).astype(space.dtype)
-        if not self._holds(action):
-            raise self._outside(given)
-        return Deterministic(action)
+            fits = whole and array.size == self._size
+            action = array.reshape(space.shape).astype(space.dtype) if fits else given
+        if not (fits and self._holds(action)):
+            raise ValueError(f"{self.name} gave the action {given!r}, which is outside {space}")
+        return action
 
     def _holds(self, action: Action) -> bool:
+        """The space's `contains`, which takes several times as long for a Box or a Discrete."""
         space = self.space
-        if isinstance(space, spaces.Box):  # several times as fast as `contains`
+        if isinstance(space, spaces.Box):
             return np.count_nonzero((action >= space.low) & (action <= space.high)) == self._size
-        return space.contains(action)
+        return (self._single and action in self._certain) or space.contains(action)
 
 
 def _is_scored_action(first: Action, second: Action) -> bool:
     """Whether these are a whole number and a float, as an action and its log-probability are."""
-    kinds = [
-        (as_array(x) if is_torch(x, "Tensor") else np.asarray(x)).dtype.kind
-        for x in (first, second)
-    ]
+    arrays = [as_array(x) if is_torch(x, "Tensor") else np.asarray(x) for x in (first, second)]
     written_out = type(first) is int and type(second) is float and second > 0  # as in (0, 1.0)
-    return kinds[0] in "biu" and kinds[1] == "f" and not written_out
-
-
-def _shown(mask: Mask) -> Mask:
-    return mask.astype(int) if isinstance(mask, np.ndarray) else mask
+    return arrays[0].dtype.kind in "biu" and arrays[1].dtype.kind == "f" and not written_out

@@ -2,7 +2,7 @@
 
 import copy
 import os
-from functools import partial
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,12 +19,19 @@ from dgtd_learners.policies.base import (
     SeatID,
     Seats,
     by_agent,
+    first_seat,
     without_mask,
 )
 from dgtd_learners.policies.distributions import Distribution
 from dgtd_learners.policies.masks import Mask, checked_mask
 from dgtd_learners.policies.sb3_files import SB3Object, load_model, load_statistics
-from dgtd_learners.policies.sb3_inputs import Inputs, is_normalizer, is_stack, shapes, stages_of
+from dgtd_learners.policies.sb3_inputs import (
+    after_stages,
+    is_normalizer,
+    is_stack,
+    shapes,
+    stages_of,
+)
 from dgtd_learners.policies.sb3_networks import Predictor, is_recurrent, last_hidden_layer
 from dgtd_learners.policies.tensors import as_array
 
@@ -78,8 +85,8 @@ class SB3Policy:
             self.vecnormalize = load_statistics(vecnormalize)
         elif not (vecnormalize is None or is_normalizer(vecnormalize)):
             raise TypeError(f"vecnormalize must be a VecNormalize or a path, got {vecnormalize!r}")
-        if vecnormalize is not None and not _stacks_up_to(
-            self.vecnormalize.observation_space, self.model.observation_space
+        if vecnormalize is not None and not _matches(
+            self.vecnormalize.observation_space, self.model.observation_space, _stacks_up_to
         ):
             raise ValueError(
                 f"vecnormalize is for {self.vecnormalize.observation_space}, but the model "
@@ -148,7 +155,7 @@ class SB3Policy:
             An actor that takes one forward pass for all seats. Each has its own stack of frames
             and its own LSTM state.
         """
-        model, layers = self.model, next(iter(seats.values())).layers
+        model, layers = self.model, first_seat(seats).layers
         present = stages_of(layers[0]) if layers else []
         stages = self._stages(present)
         known = any(is_normalizer(stage) and _has_seen_data(stage) for stage in stages)
@@ -167,34 +174,29 @@ class SB3Policy:
             return left or []
 
         left, predictor = by_agent(seats, stages_left), Predictor(model)
-        inputs = {seat: Inputs(left[seat]) for seat in seats}
+        memories: dict[SeatID, dict] = {seat: {} for seat in seats}
 
         def act(observations: Batch, masks: Masks) -> Distributions:
             raw = sb3_inputs.before_stages(present, observations) if present else observations
-            own = {seat: inputs[seat](shown(seen)) for seat, seen in raw.items() if seat in seats}
-            return predictor(own, masks) if own else {}
-
-        def reset(seat: SeatID) -> None:
-            inputs[seat].reset()
-            predictor.reset(seat)
+            own = [seat for seat in raw if seat in seats]
+            inputs = [after_stages(left[seat], shown(raw[seat]), memories[seat]) for seat in own]
+            legal, kept = [masks.get(seat) for seat in own], [memories[seat] for seat in own]
+            return dict(zip(own, predictor(inputs, legal, kept), strict=True)) if own else {}
 
         remember = [s for s in seats if is_recurrent(model) or any(map(is_stack, left[s]))]
-        return Actor(seats, {}, [act], {s: partial(reset, s) for s in remember}, warnings)
+        return Actor(seats, {}, [act], {seat: memories[seat].clear for seat in remember}, warnings)
 
     def _check(self, seat: Seat, observed: spaces.Space, stages: list[SB3Object] | None) -> None:
-        model = self.model
+        model, hint = self.model, ""
         final = stages[-1].observation_space if stages else observed
-        if stages is None or not _alike(model.observation_space, final):
-            stacked = _stacks_up_to(observed, model.observation_space)
+        fits = stages is not None and _matches(final, model.observation_space, _same_shape)
+        if not fits and _matches(observed, model.observation_space, _stacks_up_to):
             hint = "; if it was trained on stacked frames, pass the env in its VecFrameStack"
-        elif model.action_space == seat.actions:
-            return
-        else:
-            stacked, hint = False, ""
-        raise ValueError(
-            f"the model maps {model.observation_space} to {model.action_space}, but the env has "
-            f"{seat.observed} and {seat.actions}{hint if stacked else ''}"
-        )
+        if not fits or model.action_space != seat.actions:
+            raise ValueError(
+                f"the model maps {model.observation_space} to {model.action_space}, but the env "
+                f"has {seat.observed} and {seat.actions}{hint}"
+            )
 
     def check_spaces(self, observation_space: spaces.Space, action_space: spaces.Space) -> None:
         """Refuse spaces other than those it was trained on.
@@ -210,7 +212,7 @@ class SB3Policy:
 
     def _first_input(self, observation: Observation) -> Observation:
         stages = sb3_inputs.remaining(self._stages([]), shapes(observation))
-        return Inputs(stages or [])(observation)
+        return after_stages(stages or [], observation, {})
 
     def distribution(self, observation: Observation, mask: Mask | None = None) -> Distribution:
         """What `predict` would sample from, at the start of an episode.
@@ -222,8 +224,8 @@ class SB3Policy:
         Returns:
             The distribution of the action, with `sample(rng)`, `mode()` and `likelihood(action)`.
         """
-        seat, legal = (0, None), checked_mask(mask, self.model.action_space)
-        return Predictor(self.model)({seat: self._first_input(observation)}, {seat: legal})[seat]
+        legal = checked_mask(mask, self.model.action_space)
+        return Predictor(self.model)([self._first_input(observation)], [legal], [{}])[0]
 
     def hidden_layer(self, observation: Observation) -> Floats:
         """The activations that feed the network's last layer.
@@ -274,19 +276,18 @@ def _looks_normalised(raw: np.ndarray, seen: np.ndarray, space: SB3Object) -> bo
     return bool(outside.any() or np.abs(seen).max() <= 10 < np.abs(raw - seen).max())
 
 
-def _alike(a: SB3Object, b: SB3Object) -> bool:
-    """Equal, but for the bounds of a Box and the position of an image's channels."""
+def _matches(a: spaces.Space, b: spaces.Space, boxes_match: Callable[..., bool]) -> bool:
+    """Whether two spaces are equal, where `boxes_match` judges each pair of Boxes in them."""
     if isinstance(a, spaces.Dict) and isinstance(b, spaces.Dict):
-        return set(a) == set(b) and all(_alike(a[key], b[key]) for key in a)
-    if isinstance(a, spaces.Box) and isinstance(b, spaces.Box):
-        return sorted(a.shape) == sorted(b.shape)
-    return bool(a == b)
+        return set(a) == set(b) and all(_matches(a[key], b[key], boxes_match) for key in a)
+    return boxes_match(a, b) if isinstance(a, spaces.Box) and isinstance(b, spaces.Box) else a == b
 
 
-def _stacks_up_to(frame: spaces.Space, whole: spaces.Space) -> bool:
+def _same_shape(a: spaces.Box, b: spaces.Box) -> bool:
+    """Whether the shapes are equal, but for the position of an image's channels."""
+    return sorted(a.shape) == sorted(b.shape)
+
+
+def _stacks_up_to(frame: spaces.Box, whole: spaces.Box) -> bool:
     """Whether some number of frames could make an observation in `whole`."""
-    if isinstance(frame, spaces.Box) and isinstance(whole, spaces.Box):
-        return len(frame.shape) == len(whole.shape) and whole.low.size % frame.low.size == 0
-    if isinstance(frame, spaces.Dict) and isinstance(whole, spaces.Dict):
-        return set(frame) == set(whole) and all(_stacks_up_to(frame[k], whole[k]) for k in frame)
-    return bool(frame == whole)
+    return len(frame.shape) == len(whole.shape) and whole.low.size % frame.low.size == 0

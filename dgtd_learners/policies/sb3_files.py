@@ -17,25 +17,17 @@ from dgtd_learners.policies.base import is_sb3
 SB3Object: TypeAlias = Any  # told apart by `is_sb3`, which a type checker cannot follow
 
 # A zip does not name its algorithm. It is the first of these whose kind of policy it holds, and
-# whose setting, where several share a policy.
+# whose own setting, where several share a policy.
 _ALGORITHMS = {
-    "sb3_contrib": {
-        **dict.fromkeys(["MaskablePPO", "RecurrentPPO", "QRDQN", "TQC", "CrossQ", "ARS"]),
-        "TRPO": "cg_max_steps",
-    },
-    "stable_baselines3": {
-        "PPO": "clip_range",
-        "A2C": "normalize_advantage",
-        "DQN": None,
-        "SAC": None,
-        "TD3": None,
-    },
+    "sb3_contrib": ("MaskablePPO", "RecurrentPPO", "QRDQN", "TQC", "CrossQ", "ARS", "TRPO"),
+    "stable_baselines3": ("PPO", "A2C", "DQN", "SAC", "TD3"),
 }
+_OWN_SETTINGS = {"TRPO": "cg_max_steps", "PPO": "clip_range", "A2C": "normalize_advantage"}
 
 
 def is_sb3_model(value: object) -> bool:
     """Whether `value` is an SB3 algorithm object."""
-    return is_sb3(value, "base_class", "BaseAlgorithm")
+    return is_sb3(value, "BaseAlgorithm", "base_class")
 
 
 def load_model(path: SB3Object | FilePath) -> SB3Object:
@@ -56,15 +48,11 @@ def load_model(path: SB3Object | FilePath) -> SB3Object:
         from stable_baselines3.common.save_util import json_to_data
     except ImportError as error:
         raise ImportError("SB3 models need the extra: pip install 'dgtd[sb3]'") from error
-    if (module.startswith("sb3_contrib") or "cg_max_steps" in saved) and not find_spec(
-        "sb3_contrib"
-    ):
+    from_contrib = module.startswith("sb3_contrib") or _OWN_SETTINGS["TRPO"] in saved
+    if from_contrib and not find_spec("sb3_contrib"):
         raise ImportError(f"{path} needs another package: pip install sb3-contrib")
     kind = json_to_data(json.dumps({"class": saved["policy_class"]})).get("class", object)
-    algorithm = _algorithm(kind, saved)
-    if algorithm is None:
-        known = ", ".join(name for names in _ALGORITHMS.values() for name in names)
-        raise ValueError(f"{path} holds none of {known}; load it yourself, and pass the model")
+    algorithm = _algorithm(path, kind, saved)
     # Loading reseeds every global generator, and would allocate a full replay buffer.
     states = random.getstate(), np.random.get_state(), torch.get_rng_state()  # noqa: NPY002
     try:
@@ -77,14 +65,16 @@ def load_model(path: SB3Object | FilePath) -> SB3Object:
         torch.set_rng_state(states[2])
 
 
-def _algorithm(kind: type, saved: dict) -> SB3Object:
+def _algorithm(path: FilePath, kind: type, saved: dict) -> SB3Object:
     for package in filter(find_spec, _ALGORITHMS):
-        for name, setting in _ALGORITHMS[package].items():
+        for name in _ALGORITHMS[package]:
             algorithm = getattr(import_module(package), name, None)
+            setting = _OWN_SETTINGS.get(name)
             kinds = tuple(getattr(algorithm, "policy_aliases", {}).values())
             if issubclass(kind, kinds) and (setting is None or setting in saved):
                 return algorithm
-    return None
+    known = ", ".join(name for names in _ALGORITHMS.values() for name in names)
+    raise ValueError(f"{path} holds none of {known}; load it yourself, and pass the model")
 
 
 def load_statistics(path: FilePath) -> SB3Object:
@@ -94,6 +84,6 @@ def load_statistics(path: FilePath) -> SB3Object:
             statistics = pickle.load(file)
         except Exception:
             statistics = None
-    if not is_sb3(statistics, "vec_env", "VecNormalize"):
+    if not is_sb3(statistics, "VecNormalize"):
         raise ValueError(f"{path} is not a file saved by VecNormalize.save")
     return statistics

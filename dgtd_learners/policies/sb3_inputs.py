@@ -7,29 +7,26 @@ order in which an observation passes them, and are only ever read.
 from collections.abc import Sequence
 
 import numpy as np
-from gymnasium import spaces
 
 from dgtd_learners.aliases import Observation
-from dgtd_learners.policies.base import Batch, is_sb3
+from dgtd_learners.policies.base import Batch, is_sb3, map_parts, row_of
 from dgtd_learners.policies.sb3_files import SB3Object
 from dgtd_learners.policies.tensors import stacked
 
 
 def is_normalizer(stage: object) -> bool:
     """Whether `stage` is a `VecNormalize`."""
-    return is_sb3(stage, "vec_env", "VecNormalize")
+    return is_sb3(stage, "VecNormalize")
 
 
 def is_stack(stage: object) -> bool:
     """Whether `stage` is a `VecFrameStack`."""
-    return is_sb3(stage, "vec_env", "VecFrameStack")
+    return is_sb3(stage, "VecFrameStack")
 
 
 def shapes(value: Observation) -> object:
     """The shape of a space or of an observation, by key if it is a dict."""
-    if isinstance(value, dict | spaces.Dict):
-        return {key: shapes(part) for key, part in value.items()}
-    return value.shape if isinstance(value, spaces.Space) else np.shape(value)
+    return map_parts(np.shape, value)
 
 
 def input_shapes(stage: SB3Object) -> object:
@@ -40,9 +37,9 @@ def input_shapes(stage: SB3Object) -> object:
 def stages_of(env: SB3Object) -> list[SB3Object]:
     """The stages at the outside of a VecEnv, down to any other wrapper that reshapes."""
     stages = []
-    while is_sb3(env, "vec_env", "VecEnvWrapper"):
+    while is_sb3(env, "VecEnvWrapper"):
         inner = vars(env).get("venv")  # a saved VecNormalize has none
-        if is_normalizer(env) or is_stack(env) or is_sb3(env, "vec_env", "VecTransposeImage"):
+        if is_normalizer(env) or is_stack(env) or is_sb3(env, "VecTransposeImage"):
             stages.append(env)
         elif inner is None or env.observation_space != inner.observation_space:
             break
@@ -75,6 +72,15 @@ def remaining(stages: Sequence[SB3Object], given: object) -> list[SB3Object] | N
     return []
 
 
+def before_stages(stages: Sequence[SB3Object], observations: Batch) -> Batch:
+    """What a live VecEnv's copies just gave to its stages, which made `observations` of it."""
+    for place, stage in enumerate(stages):
+        if is_normalizer(stage):  # it clips, so only its own record will do
+            record = stage.get_original_obs()
+            return {seat: undo(stages[:place], row_of(record, seat[0])) for seat in observations}
+    return {seat: undo(stages, observation) for seat, observation in observations.items()}
+
+
 def undo(stages: Sequence[SB3Object], observation: Observation) -> Observation:
     """One env's observation as it was before these stacks and transposes."""
     for stage in reversed(stages):
@@ -86,56 +92,31 @@ def _undo(stage: SB3Object, value: Observation, space: SB3Object, key: str | Non
     if isinstance(value, dict):
         return {name: _undo(stage, part, space[name], name) for name, part in value.items()}
     if is_stack(stage):
-        stack = (
-            stage.stacked_obs if key is None else stage.stacked_obs.sub_stacked_observations[key]
-        )
+        whole = stage.stacked_obs
+        stack = whole if key is None else whole.sub_stacked_observations[key]
         return value[-space.shape[0] :] if stack.channels_first else value[..., -space.shape[-1] :]
     moved = not stage.skip and (key is None or key in stage.image_space_keys)
     return np.moveaxis(value, 0, -1) if moved else value
 
 
-def before_stages(stages: Sequence[SB3Object], observations: Batch) -> Batch:
-    """What a live VecEnv's copies just gave to its stages, which made `observations` of it."""
+def after_stages(
+    stages: Sequence[SB3Object], observation: Observation, memory: dict
+) -> Observation:
+    """The model's input, after one more observation. `memory` keeps the seat's stacks of frames."""
+    if not stages:
+        return observation
+    batch = stacked([observation])
     for place, stage in enumerate(stages):
-        if is_normalizer(stage):  # it clips, so only its own record will do
-            record = stage.get_original_obs()
-            return {seat: undo(stages[:place], _row(record, seat[0])) for seat in observations}
-    return {seat: undo(stages, observation) for seat, observation in observations.items()}
-
-
-def _row(batch: Observation, row: int) -> Observation:
-    return (
-        {key: part[row] for key, part in batch.items()} if isinstance(batch, dict) else batch[row]
-    )
-
-
-class Inputs:
-    """Passes one seat's observations through the stages, with stacks of frames of its own."""
-
-    def __init__(self, stages: Sequence[SB3Object]) -> None:
-        self._stages = stages
-        self._stacks: dict[int, SB3Object] = {}
-
-    def reset(self) -> None:
-        """Forget the frames."""
-        self._stacks.clear()
-
-    def __call__(self, observation: Observation) -> Observation:
-        """The model's input, after one more observation."""
-        if not self._stages:
-            return observation
-        batch = stacked([observation])
-        for place, stage in enumerate(self._stages):
-            if is_normalizer(stage):
-                batch = stage.normalize_obs(batch)
-            elif not is_stack(stage):
-                batch = stage.transpose_observations(batch)
-            elif place in self._stacks:
-                batch, _ = self._stacks[place].update(batch, [False], [{}])
-            else:
-                self._stacks[place] = _empty_stack(stage.stacked_obs)
-                batch = self._stacks[place].reset(batch)
-        return _row(batch, 0)
+        if is_normalizer(stage):
+            batch = stage.normalize_obs(batch)
+        elif not is_stack(stage):
+            batch = stage.transpose_observations(batch)
+        elif place in memory:
+            batch, _ = memory[place].update(batch, [False], [{}])
+        else:
+            memory[place] = _empty_stack(stage.stacked_obs)
+            batch = memory[place].reset(batch)
+    return row_of(batch, 0)
 
 
 def _empty_stack(like: SB3Object) -> SB3Object:

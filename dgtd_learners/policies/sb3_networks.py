@@ -7,7 +7,6 @@ import numpy as np
 from gymnasium import spaces
 
 from dgtd_learners.aliases import Action, Floats, Observation
-from dgtd_learners.policies.base import Batch, Distributions, Masks, SeatID
 from dgtd_learners.policies.distributions import (
     Categorical,
     Deterministic,
@@ -32,32 +31,18 @@ def is_recurrent(model: SB3Object) -> bool:
 
 
 class Predictor:
-    """A model's distributions for a batch, from one forward pass. Each seat has its LSTM state."""
+    """A model's distributions for a batch, from one forward pass."""
 
     def __init__(self, model: SB3Object) -> None:
         self._model, self._network, self._space = model, model.policy, model.action_space
         self._modules = list(self._network.modules())
-        self._hidden: dict[SeatID, TorchValue] = {}
-        # `predict` counts actions from 0, wherever the space starts.
-        self._from_zero = space = self._space
-        if isinstance(space, spaces.Discrete):
-            self._from_zero = spaces.Discrete(space.n)
-        elif isinstance(space, spaces.MultiDiscrete):
-            self._from_zero = spaces.MultiDiscrete(space.nvec, space.dtype)  # type: ignore[arg-type]
 
-    def reset(self, seat: SeatID) -> None:
-        """Forget a seat's episode."""
-        self._hidden.pop(seat, None)
-
-    def __call__(self, inputs: Batch, masks: Masks) -> Distributions:
-        """The distribution of each seat, given what the network is to see there."""
-        seats = list(inputs)
+    def __call__(self, inputs: list, masks: list, memories: list[dict]) -> list[Distribution]:
+        """The distribution of each seat, given its input, its mask and where its LSTM state is."""
         with inference_mode(self._modules):
-            batch = _as_tensor(self._network, list(inputs.values()))
-            found = self._forward(batch, seats, [masks.get(seat) for seat in seats])
-        return dict(zip(seats, found, strict=True))
+            return self._forward(_as_tensor(self._network, inputs), masks, memories)
 
-    def _forward(self, batch: TorchValue, seats: list[SeatID], masks: list) -> list[Distribution]:
+    def _forward(self, batch: TorchValue, masks: list, memories: list[dict]) -> list[Distribution]:
         network, model = self._network, self._model
         if hasattr(network, "q_net"):
             return self._greedy(network.q_net(batch), masks, model.exploration_rate)
@@ -65,7 +50,7 @@ class Predictor:
             values = network.quantile_net(batch).mean(dim=1)
             return self._greedy(values, masks, model.exploration_rate)
         if is_recurrent(model):
-            return self._convert(self._recurrent(batch, seats), masks)
+            return self._convert(self._recurrent(batch, memories), masks)
         if hasattr(network, "get_distribution"):
             return self._convert(network.get_distribution(batch), masks)
         if hasattr(getattr(network, "actor", None), "action_dist"):
@@ -77,17 +62,17 @@ class Predictor:
         features = network.extract_features(batch, network.features_extractor)
         return self._greedy(network.action_net(features), masks, 0.0)
 
-    def _recurrent(self, batch: TorchValue, seats: list[SeatID]) -> SB3Object:
+    def _recurrent(self, batch: TorchValue, memories: list[dict]) -> SB3Object:
         import torch
 
         network = self._network
         fresh = (torch.zeros(network.lstm_hidden_state_shape, device=network.device),) * 2
-        own = [self._hidden.get(seat, fresh) for seat in seats]
+        own = [memory.get("lstm", fresh) for memory in memories]
         states = tuple(torch.cat(parts, dim=1) for parts in zip(*own, strict=True))
-        episode_starts = torch.zeros(len(seats), device=network.device)
+        episode_starts = torch.zeros(len(memories), device=network.device)
         found, (hidden, cell) = network.get_distribution(batch, states, episode_starts)
-        for row, seat in enumerate(seats):
-            self._hidden[seat] = hidden[:, row, None], cell[:, row, None]
+        for row, memory in enumerate(memories):
+            memory["lstm"] = hidden[:, row, None], cell[:, row, None]
         return found
 
     def _actions(self, tensor: TorchValue) -> list[Action]:
@@ -111,11 +96,18 @@ class Predictor:
             return [Gaussian(*row, self._space, self._network.squash_output) for row in rows]
         parts = inner if isinstance(inner, list) else [inner]
         logits = np.concatenate([as_array(part.logits) for part in parts], axis=1)
-        return [from_scores(logits[row], self._from_zero, mask) for row, mask in enumerate(masks)]
+        return [
+            from_scores(logits[k], self._space, mask, _from_zero) for k, mask in enumerate(masks)
+        ]
 
     def _greedy(self, tensor: TorchValue, masks: list, epsilon: float) -> list[Distribution]:
         rows = zip(as_array(tensor), masks, strict=True)
         return [_EpsilonGreedy(*row, epsilon, int(self._space.start)) for row in rows]
+
+
+def _from_zero(logits: Floats, mask: Mask | None, start: int) -> Categorical:
+    """`predict` counts actions from 0, wherever the space starts."""
+    return softmax(logits, mask)
 
 
 class _EpsilonGreedy(Categorical):
@@ -123,7 +115,7 @@ class _EpsilonGreedy(Categorical):
 
     def __init__(self, values: Floats, mask: Mask | None, epsilon: float, start: int) -> None:
         even = np.array(softmax(np.zeros(len(values)), mask).probabilities)
-        self._best, self._n_actions = int(np.where(even, values, -np.inf).argmax()), len(values)
+        self._best, self.n_actions = int(np.where(even, values, -np.inf).argmax()), len(values)
         # `predict` counts its greedy action from 0, but explores with the space's own `sample`.
         first, probabilities = min(start, 0), np.zeros(len(values) + abs(start))
         probabilities[start - first :][: len(values)] = epsilon * even
@@ -133,12 +125,9 @@ class _EpsilonGreedy(Categorical):
     def mode(self) -> int:
         return self._best
 
-    def noise(self, outcome: int) -> list[float]:
-        return super().noise(outcome)[: self._n_actions]
-
     @classmethod
     def noises(cls, alike: Sequence[Any], outcomes: Sequence[int]) -> Floats:
-        return np.array([each.noise(own) for each, own in zip(alike, outcomes, strict=True)])
+        return super().noises(alike, outcomes)[:, : alike[0].n_actions]
 
 
 class _Perturbed(Deterministic):

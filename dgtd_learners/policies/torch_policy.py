@@ -3,7 +3,9 @@
 import copy
 import inspect
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
@@ -17,11 +19,14 @@ from dgtd_learners.policies.base import (
     Batch,
     Distributions,
     Masks,
-    Rule,
     Seat,
+    SeatID,
     Seats,
+    by_agent,
+    first_seat,
     grouped,
     is_torch,
+    map_parts,
     own_memory,
     without_mask,
 )
@@ -37,7 +42,8 @@ if TYPE_CHECKING:
 _OUTPUTS = ("logits", "probabilities", "q-values", "actions")
 _FAULTS = (RuntimeError, TypeError, ValueError, IndexError, AttributeError)
 _STATE_NAMES = ("state", "hidden", "hidden_state", "hx", "h")  # of a recurrent network's argument
-_Forward: TypeAlias = Callable[[Sequence[Observation]], TorchValue]
+# A network's outputs for a batch. A state that it returns is kept in the dict, for the next call.
+_Forward: TypeAlias = Callable[[Sequence[Observation], dict], TorchValue]
 
 
 class TorchPolicy:
@@ -112,15 +118,16 @@ class TorchPolicy:
         owner = _owner(self.module)
         if not can_reset(owner):
             groups = grouped(seats, lambda key: repr((seats[key].observed, seats[key].actions)))
-            actors = [self._shared({key: seats[key] for key in group}) for group in groups]
-            return Actor.union(seats, actors)
-        rules, resets = {}, {}
+            return Actor.union(
+                seats, [self._actor(self.module, group) for group in groups.values()]
+            )
+        actors = []
         for key, seat in seats.items():
             own = own_memory(owner, seat, in_use)
             own.reset()
             module = own if self.module is owner else getattr(own, self.module.__name__)  # type: ignore[union-attr]
-            rules[key], resets[key] = self._rule(self._forward(module, seat), seat), own.reset
-        return Actor(seats, rules, resets=resets)
+            actors.append(replace(self._actor(module, {key: seat}), resets={key: own.reset}))
+        return Actor.union(seats, actors)
 
     def takes_batches(self, seat: Seat) -> bool:
         """Whether one forward pass can serve many seats like this one. `evaluate` calls this.
@@ -133,52 +140,36 @@ class TorchPolicy:
         """
         if can_reset(_owner(self.module)):
             return False
-        memory: dict = {}
-        forward = self._forward(self.module, seat, memory)
-        return not memory and _takes_batches(forward, seat.observed)
+        forward, has_state = self._forward(self.module, seat)
+        return not has_state and _takes_batches(forward, seat.observed)
 
-    def _shared(self, seats: Seats) -> Actor:
-        """The actor of a network that has no `reset`, in seats that have the same spaces."""
-        first = next(iter(seats.values()))
-        memory: dict = {}
-        forward = self._forward(self.module, first, memory)
-        if memory:  # it returned a state, of which each seat keeps its own
-            rules, resets = {}, {}
-            for key, seat in seats.items():
-                memory = {}
-                rules[key] = self._rule(self._forward(self.module, seat, memory), seat)
-                resets[key] = memory.clear
-                memory.clear()
-            return Actor(seats, rules, resets=resets)
-        if len(seats) == 1 or not _takes_batches(forward, first.observed):
-            return Actor(seats, {key: self._rule(forward, seat) for key, seat in seats.items()})
-        readers = {key: OutputReader(seat.name, seat.actions) for key, seat in seats.items()}
+    def _actor(self, module: Callable, seats: Seats) -> Actor:
+        """The actor of one network in seats that have the same spaces. Each keeps its own state."""
+        first = first_seat(seats)
+        forward, has_state = self._forward(module, first)
+        together = len(seats) > 1 and not has_state and _takes_batches(forward, first.observed)
+        readers = by_agent(seats, lambda seat: OutputReader(seat.name, seat.actions))
+        memories: dict[SeatID, dict] = {key: {} for key in seats}
 
         def act(observations: Batch, masks: Masks) -> Distributions:
-            own = {key: seen for key, seen in observations.items() if key in seats}
-            rows = as_array(forward([*own.values()])).reshape(len(own), -1) if own else ()
+            own = [key for key in seats if key in observations]
+            results: Iterable = (forward([observations[key]], memories[key]) for key in own)
+            if together and own:
+                batch = forward([observations[key] for key in own], {})
+                results = as_array(batch).reshape(len(own), -1)
             return {
-                key: self._distribution(readers[key], row, own[key], masks.get(key))
-                for key, row in zip(own, rows, strict=True)
+                key: self._distribution(readers[key], result, observations[key], masks.get(key))
+                for key, result in zip(own, results, strict=True)
             }
 
-        return Actor(seats, batch_rules=[act])
-
-    def _rule(self, forward: _Forward, seat: Seat) -> Rule:
-        reader = OutputReader(seat.name, seat.actions)
-
-        def act(observation: Observation, mask: Mask | None) -> Distribution:
-            result = forward([observation])
-            if not _is_array(result):
-                return reader.read(result, mask)
-            return self._distribution(reader, as_array(result), observation, mask)
-
-        return act
+        return Actor(seats, {}, [act], {key: memories[key].clear for key in seats if has_state})
 
     def _distribution(
-        self, reader: OutputReader, values: np.ndarray, observation: Observation, mask: Mask | None
+        self, reader: OutputReader, result: TorchValue, observation: Observation, mask: Mask | None
     ) -> Distribution:
-        output, space = self.output, reader.space
+        if not _is_array(result):
+            return reader.read(result, mask)
+        values, output, space = as_array(result), self.output, reader.space
         if np.isnan(values).any():
             raise ValueError(f"{reader.name} gave {values}, at observation {observation}")
         if output in ("logits", "q-values"):
@@ -189,8 +180,8 @@ class TorchPolicy:
             values = values.reshape(space.shape).clip(space.low, space.high)
         return reader.read(values, mask)
 
-    def _forward(self, module: Callable, seat: Seat, memory: dict | None = None) -> _Forward:
-        """The first way to call the network with which it gives one output per action."""
+    def _forward(self, module: Callable, seat: Seat) -> tuple[_Forward, bool]:
+        """The first way to call it that gives one output per action, and whether it has a state."""
         import torch
 
         space, actions = without_mask(seat.observed), seat.actions
@@ -204,10 +195,11 @@ class TorchPolicy:
             by_bit = isinstance(actions, spaces.MultiBinary) and self.output != "q-values"
             sizes = {sum(part_sizes(actions))} | (sizes if by_bit else set())
         faults = []
-        for forward in _ways_to_call(module, space, memory):
+        for forward in _ways_to_call(module, space):
+            memory: dict = {}
             try:
                 with torch.random.fork_rng(devices=[]):
-                    result = forward([blank(space)])
+                    result = forward([blank(space)], memory)
             except _FAULTS as error:
                 faults.append(f"fails with: {error}")
                 continue
@@ -217,7 +209,7 @@ class TorchPolicy:
                     f"gives the {self.output} alone: TorchPolicy(agent.actor, {self.output!r})"
                 )
             if not _is_array(result) or math.prod(result.shape) in sizes:
-                return forward
+                return forward, bool(memory)
             faults.insert(0, f"gives shape {tuple(result.shape)}")
         raise ValueError(
             f"{seat.name} must map a batch of observations in {space} to {max(sizes)} "
@@ -242,41 +234,32 @@ def _state_argument(module: Callable) -> str | None:
     return next((name for name in list(names)[1:] if name in _STATE_NAMES), None)
 
 
-def _ways_to_call(module: Callable, space: spaces.Space, memory: dict | None) -> Iterator[_Forward]:
-    """The module in eval mode, on each form of the observations, the likeliest first.
-
-    A state that it returns is kept in `memory`, and given back at the next call.
-    """
+def _ways_to_call(module: Callable, space: spaces.Space) -> Iterator[_Forward]:
+    """The module in eval mode, on each form of the observations, the likeliest first."""
     import torch
 
-    owner, state = _owner(module), None if memory is None else _state_argument(module)
+    owner = _owner(module)
+    state = None if can_reset(owner) else _state_argument(module)
     parts = list(owner.modules()) if is_torch(owner, "nn.Module") else []
     weights = (p for part in parts[:1] for p in part.parameters())
     like = next((p for p in weights if p.is_floating_point()), torch.zeros(0))
 
-    def tensor(batch: Observation, dtype: torch.dtype) -> TorchValue:
-        if isinstance(batch, dict):
-            return {key: tensor(part, dtype) for key, part in batch.items()}
-        return torch.tensor(batch, dtype=dtype, device=like.device)
-
-    def on(form: Callable[[Observation], Observation], dtype: torch.dtype) -> _Forward:
-        def forward(observations: Sequence[Observation]) -> TorchValue:
-            batch = tensor(stacked([form(without_mask(seen)) for seen in observations]), dtype)
-            with inference_mode(parts):
-                result = module(batch, **(memory or {}))
-            if not (isinstance(result, tuple) and len(result) == 2):
-                return result
-            if result[1] is not None and state and memory is not None:
-                memory[state] = result[1]
-            return result[0] if state or result[1] is None else result
-
-        return forward
+    def forward(form: Callable, dtype: torch.dtype, rows: Sequence, memory: dict) -> TorchValue:
+        batch = stacked([form(without_mask(seen)) for seen in rows])
+        batch = map_parts(partial(torch.tensor, dtype=dtype, device=like.device), batch)
+        with inference_mode(parts):
+            result = module(batch, **memory)
+        if not (isinstance(result, tuple) and len(result) == 2):
+            return result
+        if state and result[1] is not None:
+            memory[state] = result[1]
+        return result[0] if state or result[1] is None else result
 
     if not isinstance(space, spaces.Discrete):
-        yield on(lambda seen: seen, like.dtype)
-    yield on(lambda seen: spaces.flatten(space, seen), like.dtype)
-    yield on(lambda seen: seen, torch.long)
-    yield on(np.ravel, like.dtype)
+        yield partial(forward, lambda seen: seen, like.dtype)
+    yield partial(forward, partial(spaces.flatten, space), like.dtype)
+    yield partial(forward, lambda seen: seen, torch.long)
+    yield partial(forward, np.ravel, like.dtype)
 
 
 def _takes_batches(forward: _Forward, space: spaces.Space, trials: int = 16) -> bool:
@@ -292,8 +275,8 @@ def _takes_batches(forward: _Forward, space: spaces.Space, trials: int = 16) -> 
         before = torch.get_rng_state()
         try:
             rows = [space.sample() for _ in range(trials)]
-            alone = np.array([as_array(forward([row])).ravel() for row in rows], float)
-            together = as_array(forward(rows)).reshape(alone.shape)
+            alone = np.array([as_array(forward([row], {})).ravel() for row in rows], float)
+            together = as_array(forward(rows, {})).reshape(alone.shape)
         except Exception:  # the user's own code, on input that it was not written for
             return False
         draws = not torch.equal(torch.get_rng_state(), before)

@@ -55,12 +55,12 @@ def pendulum_model(steps):
     return PPO("MlpPolicy", env, gamma=0.9, n_steps=1024, learning_rate=1e-3, seed=0).learn(steps)
 
 
-def pendulum_returns(model, gamma, episodes):
-    """Discounted returns by SB3's own `predict`, over 200 steps."""
+def pendulum_returns(model, gamma, episodes, steps=200):
+    """Discounted returns by SB3's own `predict`."""
     envs, normalise = gym.make_vec("Pendulum-v1", episodes), model.get_env().normalize_obs
     observations, _ = envs.reset(seed=1)
     returns = np.zeros(episodes)
-    for step in range(200):
+    for step in range(steps):
         observations, rewards, *_ = envs.step(model.predict(normalise(observations))[0])
         returns += gamma**step * rewards
     return returns

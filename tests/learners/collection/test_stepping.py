@@ -151,7 +151,8 @@ def test_noise_has_mean_zero_and_explains_the_luck(actions):
 @given(st.floats(-3, 3), st.floats(0.1, 3), st.booleans())
 def test_gaussian_noise_has_mean_zero_however_the_action_is_bent(mean, std, squashed):
     gaussian, rng = Gaussian(mean, std, spaces.Box(-1, 1), squashed), np.random.default_rng(0)
-    noise = [gaussian.noise(gaussian.draw(rng)[1]) for _ in range(1000)]
+    outcomes = [gaussian.draw(rng)[1] for _ in range(1000)]
+    noise = Gaussian.noises([gaussian] * len(outcomes), outcomes)
     assert np.abs(np.mean(noise, axis=0)).max() < 0.15
 
 

@@ -14,7 +14,13 @@ from dgtd_learners import JointPolicy, SB3Policy, TorchPolicy
 from dgtd_learners.environments.environment import describe
 from dgtd_learners.environments.team_policy import TeamPolicy
 from dgtd_learners.policies.base import Seat
-from dgtd_learners.policies.distributions import from_scores, greedy
+from dgtd_learners.policies.distributions import (
+    Categorical,
+    Deterministic,
+    MultiCategorical,
+    from_scores,
+    greedy,
+)
 
 OBSERVED, CHOICES, BOX = spaces.Box(-9, 9, (2,)), spaces.Discrete(3), spaces.Box(-5, 5, (1,))
 
@@ -143,3 +149,15 @@ def test_scores_become_a_distribution_for_each_part():
     assert from_scores(scores, space, mask, greedy).likelihood([5, 1]) == 1
     bits = from_scores(np.log([3, 1]), spaces.MultiBinary(2), None)
     assert bits.likelihood([1, 0]) == pytest.approx(0.75 * 0.5)
+
+
+def test_a_part_that_was_certain_has_no_noise():
+    space, rng = spaces.MultiDiscrete([2, 3]), np.random.default_rng(0)
+    coin, die = Categorical([0.25, 0.75]), Categorical([0.2, 0.0, 0.8])
+    alike = [MultiCategorical(parts, space) for parts in ([coin, die], [Deterministic(1), die])]
+    (first, second), outcomes = zip(*[each.draw(rng) for each in alike], strict=True)
+    expected = [
+        [*np.eye(2)[first[0]] - coin.probabilities, *np.eye(3)[first[1]] - die.probabilities],
+        [0, 0, *np.eye(3)[second[1]] - die.probabilities],
+    ]
+    np.testing.assert_allclose(MultiCategorical.noises(alike, outcomes), expected)

@@ -80,11 +80,15 @@ def test_one_model_each():
 
 
 def test_pendulum_with_vecnormalize(tmp_path):
-    model = pendulum_model(8192)
+    model = pendulum_model(0)
+    model.n_epochs = 1
+    model.learn(1)  # one rollout, for the statistics
+    model.policy.action_net.weight.data *= 100  # or the actions would hardly depend on the input
     model.save(tmp_path / "model.zip")
     normalizer = model.get_env()
     normalizer.save(tmp_path / "statistics.pkl")
-    count, sampled = normalizer.obs_rms.count, pendulum_returns(model, 0.9, 1500).mean()
+    # 66 steps leave out a thousandth of the return.
+    count, sampled = normalizer.obs_rms.count, pendulum_returns(model, 0.9, 1500, 66).mean()
     saved = SB3Policy(tmp_path / "model.zip", tmp_path / "statistics.pkl")
     for env, policy in (("Pendulum-v1", saved), (normalizer, model)):
         result = evaluate(env, policy, gamma=0.9, steps=20_000)
