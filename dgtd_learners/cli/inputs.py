@@ -15,7 +15,7 @@ from pettingzoo import ParallelEnv
 from dgtd_envs import read_prices
 from dgtd_learners.aliases import AgentID
 from dgtd_learners.cli import graph_files
-from dgtd_learners.cli.parser import LOG_FLAGS
+from dgtd_learners.cli.parser import log_flags
 from dgtd_learners.control.result import Training
 from dgtd_learners.environments.environment import make
 from dgtd_learners.features.choose import NAMED, FeaturesLike
@@ -41,7 +41,7 @@ def log(arguments: Namespace) -> Log:
     """The log that `--log` and its columns describe."""
     from dgtd_learners.logs.read import read_log  # Arrow is slow to import.
 
-    columns = {name: getattr(arguments, name) for name in LOG_FLAGS if getattr(arguments, name)}
+    columns = {name: getattr(arguments, name) for name in log_flags() if getattr(arguments, name)}
     if arguments.time == ["none"]:
         columns["time"] = False
     return read_log(arguments.log, **columns, **_format(arguments))

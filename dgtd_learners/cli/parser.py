@@ -3,14 +3,11 @@
 import argparse
 import ast
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from importlib.metadata import version
 from typing import NoReturn
 
-LOG_FLAGS = (
-    *("state", "reward", "episode", "terminated", "time", "categorical"),
-    *("truncated", "agent", "reward_on", "na_values", "action", "target_action"),
-)
 _POLICY_FLAGS = ("policy", "baseline", "vecnormalize", "deterministic", "target_action")
 _ENV_FLAGS = ("env_arg", "prices", "column", "behavior", "n_envs")
 _ENV = "an id from `dgtd list`, Gymnasium or PettingZoo, or module:id"
@@ -22,11 +19,9 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _count(text: str) -> int:
-    try:
+    with suppress(ValueError):
         if float(text).is_integer():
             return int(float(text))
-    except ValueError:
-        pass
     raise argparse.ArgumentTypeError(f"must be a whole number, got {text!r}")
 
 
@@ -97,7 +92,9 @@ def _add_output(command: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print the result's attributes as JSON")
 
 
-def _add_log(command: argparse.ArgumentParser) -> None:
+def _add_source(command: argparse.ArgumentParser) -> None:
+    """ENV, or `--log` with flags that are named after the arguments of `read_log`."""
+    command.add_argument("env", metavar="ENV", nargs="?", help=_ENV)
     add = command.add_argument_group("a log, in place of ENV").add_argument
     add("--log", metavar="FILE", help="a CSV, Parquet or .xlsx file with one row a step")
     add_columns = partial(add, nargs="+", action="extend", metavar="COLUMN")
@@ -115,6 +112,13 @@ def _add_log(command: argparse.ArgumentParser) -> None:
     add("--agent", metavar="COLUMN", help="names each row's agent, with a row per agent and time")
     text = "whether a reward is on the row that its step leaves, or on the one that it reaches"
     add("--reward-on", choices=("departure", "arrival"), help=text)
+
+
+def log_flags() -> list[str]:
+    """The names of the flags that describe a log."""
+    source = argparse.ArgumentParser()
+    _add_source(source)
+    return [name for name in vars(source.parse_args([])) if name not in ("env", "log")]
 
 
 def _add_evaluation(command: argparse.ArgumentParser, baseline: bool = False) -> None:
@@ -171,13 +175,11 @@ def build_parser() -> argparse.ArgumentParser:
 
     add("list", "list the built-in environments")
     evaluate = add("evaluate", "learn the team's value under fixed policies, or from a log")
-    evaluate.add_argument("env", metavar="ENV", nargs="?", help=_ENV)
-    _add_log(evaluate)
+    _add_source(evaluate)
     _add_problem(evaluate, "100,000, or all of a log")
     _add_evaluation(evaluate)
     compare = add("compare", "learn how much better one policy is than another")
-    compare.add_argument("env", metavar="ENV", nargs="?", help=_ENV)
-    _add_log(compare)
+    _add_source(compare)
     _add_problem(compare, "100,000 for each policy")
     _add_evaluation(compare, baseline=True)
     train = add("train", "improve the policies by networked actor-critic")
@@ -205,7 +207,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     if arguments.log is not None and not (arguments.state and arguments.reward):
         parser.error("--log needs --state and --reward")
     if arguments.log is None:
-        unmet = dict.fromkeys(LOG_FLAGS, "--log FILE")
+        unmet = dict.fromkeys(log_flags(), "--log FILE")
     else:
         unmet = dict.fromkeys(_ENV_FLAGS, "ENV")
         if not arguments.action:

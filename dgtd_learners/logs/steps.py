@@ -10,7 +10,7 @@ import numpy as np
 from dgtd_envs.tables.columns import Column
 from dgtd_envs.tables.table import Table
 from dgtd_learners.aliases import Flags, Floats, Integers
-from dgtd_learners.logs.links import link_rows, note_losses, on_departure
+from dgtd_learners.logs.links import Links, link_rows, note_losses, on_departure
 from dgtd_learners.logs.log import Log
 from dgtd_learners.logs.long_format import align, note_shared_times, spread, widen
 from dgtd_learners.logs.order import order_rows
@@ -69,11 +69,16 @@ def log_of(
         resets = links.starts & moved
         log = _with_actions(log, table, columns, names["action"], matched[links.known], resets)
     plain = link_rows(order, as_logged, is_named, False) if moved else links
-    steps = plain.risk_set.steps(~plain.risk_set.censored)
+    return replace(log, uncorrected=_uncorrected(log, plain))
+
+
+def _uncorrected(log: Log, links: Links) -> Log | None:
+    """The log with all the steps of these links, if they are not its own."""
+    steps = links.risk_set.steps(~links.risk_set.censored)
     if np.array_equal(steps["rows"], log.rows) or not len(steps["rows"]):
-        return log
-    starts = np.flatnonzero(plain.starts) if has_episodes else None
-    return replace(log, uncorrected=replace(log, **steps, starts=starts, risk_set=None))
+        return None
+    starts = np.flatnonzero(links.starts) if log.has_episodes else None
+    return replace(log, **steps, starts=starts, risk_set=None)
 
 
 def _with_actions(
