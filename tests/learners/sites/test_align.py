@@ -101,6 +101,15 @@ def test_cuts_that_no_time_can_match_leave_separate_trajectories(time):
         assert log.terminated.mean() == pytest.approx(0.2, abs=0.02)
 
 
+@pytest.mark.parametrize("episode", ["id", None])
+def test_logs_of_other_days_leave_separate_trajectories(episode):
+    table = episodes(50)
+    tables = [table.assign(t=table.t + 1000 * rank) for rank in range(3)]
+    for log, shared, _ in aligned(tables, episode=episode, terminated=None):
+        assert not shared
+        assert len(log) == len(table) - (50 if episode else 1)
+
+
 def test_the_seal_covers_steps_that_were_left_out_but_not_the_files_name(tmp_path):
     def seal(table, name):
         table.to_csv(tmp_path / name, index=False)
