@@ -3,22 +3,24 @@
 Sites keep nothing on disk. When one starts again the others hear of it, and all begin afresh.
 """
 
+import struct
 import time
-from collections import deque
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from itertools import islice
+from collections import defaultdict, deque
+from collections.abc import Callable
+from itertools import count, islice
 from typing import TYPE_CHECKING, NoReturn
 
-from dgtd_learners.networks.wire import LARGEST_VALUE, Packet, version_refusal
+from dgtd_learners.networks.wire import LARGEST_VALUE
 
 if TYPE_CHECKING:
     from dgtd_learners.networks.routing import Router
 
+# The pieces received so far, this piece's number or else -1, and whether it ends a value
+_HEADER = struct.Struct("<qq?")
 _PIECE = 2**15  # bytes
 _WINDOW = 16  # pieces under way
 # In seconds:
-_BEAT = 0.1
+_QUICKEST_RESEND = 0.1
 _SLOWEST_RESEND = 2.0
 _QUIET = 2.0  # after which a wait is reported
 _TELLING = 20.0  # for which a refusal waits to be heard
@@ -28,68 +30,81 @@ class Restart(Exception):
     """A site has started again, so the run must too."""
 
 
-@dataclass
 class _Stream:
-    """Both directions of a link, in one attempt at the run."""
+    """Both directions of a link, in one attempt at the run: a sliding window of numbered pieces.
 
-    unconfirmed: deque[tuple[int, bool, bytes]] = field(default_factory=deque)
-    numbered: int = 0
-    sent: int = 0
-    resend_at: float = 0.0
-    pause: float = _BEAT
-    received: int = 0
-    early: dict[int, Packet] = field(default_factory=dict)
-    partial: bytearray = field(default_factory=bytearray)
-    values: deque[bytes] = field(default_factory=deque)
+    Attributes:
+        values: Those that have arrived whole, in order.
+    """
+
+    def __init__(self) -> None:
+        self.values: deque[bytes] = deque()
+        self._unconfirmed: deque[tuple[int, bool, bytes]] = deque()
+        self._numbers, self._sent, self._resend_at, self._pause = count(), 0, 0.0, _QUICKEST_RESEND
+        self._early: dict[int, tuple[bool, bytes]] = {}
+        self._partial, self._received, self._owes_answer = bytearray(), 0, False
+
+    def put(self, value: bytes) -> None:
+        """Queue a value, in pieces."""
+        for start in range(0, len(value), _PIECE):
+            end = start + _PIECE
+            self._unconfirmed.append((next(self._numbers), end >= len(value), value[start:end]))
+
+    def due(self) -> list[bytes]:
+        """The payloads to send now: new pieces, overdue ones, or else a confirmation alone."""
+        window, now = list(islice(self._unconfirmed, _WINDOW)), time.monotonic()
+        if window and window[0][0] < self._sent and now >= self._resend_at:
+            self._sent, self._pause = window[0][0], min(1.5 * self._pause, _SLOWEST_RESEND)
+        if pieces := [piece for piece in window if piece[0] >= self._sent]:
+            self._sent, self._resend_at = window[-1][0] + 1, now + self._pause
+        elif self._owes_answer:
+            pieces = [(-1, False, b"")]
+        self._owes_answer = False
+        return [_HEADER.pack(self._received, number, last) + data for number, last, data in pieces]
+
+    def take(self, payload: bytes) -> None:
+        """Take the confirmation in a payload, and its piece."""
+        confirmed, number, last = _HEADER.unpack_from(payload)
+        while self._unconfirmed and self._unconfirmed[0][0] < confirmed:
+            self._unconfirmed.popleft()
+            self._pause = _QUICKEST_RESEND
+        self._owes_answer |= number >= 0
+        if 0 <= number - self._received < _WINDOW and len(self._partial) < LARGEST_VALUE:
+            self._early[number] = last, payload[_HEADER.size :]
+        while self._received in self._early:
+            last, data = self._early.pop(self._received)
+            self._received += 1
+            self._partial += data
+            if last:
+                self.values.append(bytes(self._partial))
+                self._partial.clear()
 
 
 class Delivery:
     """One site's end of its links.
 
     Args:
-        post: Carries the packets, and may lose, delay or repeat them.
-        names: Of all sites, by rank.
-        rank: This site's.
-        neighbours: The ranks at the other ends of its links.
-        settings: What all sites must have alike, as text by name.
+        router: Carries the payloads, and may lose, delay or repeat them.
         timeout: The longest wait, in seconds.
         show: Is given a line whenever there is news of whom this site waits for.
     """
 
-    def __init__(
-        self,
-        post: "Router",
-        names: Sequence[str],
-        rank: int,
-        neighbours: Iterable[int],
-        settings: Mapping[str, str],
-        timeout: float,
-        show: Callable[[str], object],
-    ) -> None:
-        self._post, self._names, self._rank = post, names, rank
-        self.name = names[rank]
-        self._settings, self._timeout, self._show = dict(settings), timeout, show
-        self._streams = {other: _Stream() for other in neighbours}
-        self._started = [time.time_ns() if i == rank else 0 for i in range(len(names))]
+    def __init__(self, router: "Router", timeout: float, show: Callable[[str], object]) -> None:
+        self.router, self._timeout, self._show = router, timeout, show
+        self._streams: dict[int, _Stream] = defaultdict(_Stream)
         self._attempt: list[int] = []
-        self._refusing: set[int] = set()
         self._shown = ""
-        self._next_beat, self._leaving, self._refusal = 0.0, False, ""
 
     def begin(self) -> None:
         """Wait until every site is there, and start an attempt."""
         self._attempt = []
-        self._wait(lambda: [rank for rank, time_ in enumerate(self._started) if not time_])
-        self._attempt = self._started
+        self._wait(lambda: [rank for rank, start in enumerate(self.router.attempt) if not start])
+        self._attempt = self.router.attempt
 
     def send(self, rank: int, value: bytes) -> None:
         """Queue a value for a neighbour."""
-        stream = self._streams[rank]
-        for start in range(0, len(value), _PIECE):
-            end = start + _PIECE
-            stream.unconfirmed.append((stream.numbered, end >= len(value), value[start:end]))
-            stream.numbered += 1
-        self._send_pieces(rank)
+        self._streams[rank].put(value)
+        self._flush()
 
     def receive(self, rank: int) -> bytes:
         """A neighbour's next value."""
@@ -98,39 +113,35 @@ class Delivery:
 
     def refuse(self, reason: str) -> NoReturn:
         """End the run at every site, with a reason that is no secret."""
-        self._refusal = reason
-        self._linger(lambda: self._refusing >= self._streams.keys(), _TELLING)
+        self._linger(_TELLING, reason)
         raise ValueError(reason)
 
     def leave(self) -> None:
         """Deliver the last values and relay the others', until all sites are leaving too."""
-        if not self._refusal:
+        if not self.router.refusal:
             # The time for a link to fail, and for a round trip through every site.
-            self._linger(lambda: False, (5 + len(self._names)) * _QUIET)
+            self._linger((5 + len(self.router.names)) * _QUIET)
 
-    def _linger(self, done: Callable[[], bool], seconds: float) -> None:
-        self._leaving, self._next_beat = True, 0.0
-        self._post.announce_leaving()
+    def _linger(self, seconds: float, refusal: str = "") -> None:
+        self.router.announce_leaving(refusal)
         end = time.monotonic() + min(seconds, self._timeout)
-        while not (done() or self._post.all_leaving()) and time.monotonic() < end:
+        while self.router.is_needed() and time.monotonic() < end:
             self._exchange()
-        for rank in self._streams:
-            self._send(rank)
-        self._post.announce_leaving()
+        self.router.announce_leaving(refusal)  # no later beat will make up for a lost one
 
     def _wait(self, awaited: Callable[[], list[int]]) -> None:
         began = time.monotonic()
         while ranks := awaited():
             self._exchange()
-            if self._refusal:
-                self.refuse(self._refusal)
-            if self._attempt and self._attempt != self._started:
+            if self.router.refusal:
+                self.refuse(self.router.refusal)
+            if self._attempt and self._attempt != self.router.attempt:
                 raise Restart
             waited = time.monotonic() - began
             if waited > min(_QUIET, self._timeout) and awaited():
-                names = self._missing(ranks)
+                names = self.router.missing(ranks)
                 if waited > self._timeout:
-                    self._linger(lambda: True, 0)
+                    self._linger(0)
                     raise TimeoutError(
                         f"gave up after {self._timeout:g} s of waiting for {names}; check that it "
                         "runs, and that the addresses and keys are the same in every team file"
@@ -139,88 +150,17 @@ class Delivery:
                     self._shown = names
                     self._show(f"waiting for {names}")
 
-    def _missing(self, awaited: list[int]) -> str:
-        """Who holds this site up. A site that is down looks the same as one whose links all are."""
-        cut, names = self._post.cut(), self._names
-        sites = ", ".join(names[rank] for rank in sorted({far for _, far in cut}) or awaited)
-        links = ", ".join(f"{names[near]}-{names[far]}" for near, far in cut)
-        return f"{sites} (no answer over {links})" if cut else sites
-
     def _exchange(self) -> None:
-        now = time.monotonic()
-        if now >= self._next_beat:
-            self._next_beat = now + _BEAT
-            for rank in self._streams:
-                self._send(rank)
-        to_answer = set()
-        for rank, data in self._post.receive(_BEAT / 2):
-            packet = Packet.from_bytes(data) or version_refusal(data, self.name, self._names[rank])
-            if packet and self._take(rank, packet):
-                to_answer.add(rank)
-        for rank in self._streams:
-            if not self._send_pieces(rank) and rank in to_answer:
-                self._send(rank)
+        before = self.router.attempt
+        arrivals = self.router.receive(_QUICKEST_RESEND / 2)
+        if self.router.attempt != before:
+            self._streams.clear()
+        for rank, payload in arrivals:
+            if len(payload) >= _HEADER.size:
+                self._streams[rank].take(payload)
+        self._flush()
 
-    def _take(self, rank: int, packet: Packet) -> bool:
-        """Act on a packet, and say whether it wants an answer."""
-        self._refusal = self._refusal or packet.refusal or self._difference(rank, packet.settings)
-        size = len(self._names)
-        if packet.refusal:
-            self._refusing.add(rank)
-        if (
-            self._refusal
-            or rank not in self._streams
-            or len(packet.started) != size
-            or packet.started[rank] < self._started[rank]
-        ):
-            return False
-        started = list(map(max, self._started, packet.started))
-        if started != self._started and not self._leaving:
-            if started[self._rank] != self._started[self._rank]:
-                # This computer's clock has gone back since its last process started.
-                started[self._rank] += 1
-            self._started, self._next_beat = started, 0.0
-            self._streams = {other: _Stream() for other in self._streams}
-        return packet.started == self._started and _advance(self._streams[rank], packet)
-
-    def _difference(self, rank: int, theirs: Mapping[str, str]) -> str:
-        for name in {**self._settings, **theirs}:
-            if self._settings.get(name) != theirs.get(name):
-                return (
-                    f"the sites' settings differ: {name} is {self._settings.get(name)} at "
-                    f"{self.name} and {theirs.get(name)} at {self._names[rank]}"
-                )
-        return ""
-
-    def _send_pieces(self, rank: int) -> bool:
-        stream, now = self._streams[rank], time.monotonic()
-        window = list(islice(stream.unconfirmed, _WINDOW))
-        overdue = bool(window) and window[0][0] < stream.sent and now >= stream.resend_at
-        pieces = [piece for piece in window if overdue or piece[0] >= stream.sent]
-        for piece in pieces:
-            self._send(rank, piece)
-        if pieces:
-            stream.pause = min(1.5 * stream.pause, _SLOWEST_RESEND) if overdue else stream.pause
-            stream.sent, stream.resend_at = window[-1][0] + 1, now + stream.pause
-        return bool(pieces)
-
-    def _send(self, rank: int, piece: tuple[int, bool, bytes] = (-1, False, b"")) -> None:
-        received = self._streams[rank].received
-        packet = Packet(self._settings, self._started, received, self._refusal, *piece)
-        self._post.send(rank, packet.to_bytes())
-
-
-def _advance(stream: _Stream, packet: Packet) -> bool:
-    """Take a packet's confirmation and its piece, and say whether it had a piece."""
-    while stream.unconfirmed and stream.unconfirmed[0][0] < packet.received:
-        stream.unconfirmed.popleft()
-        stream.pause = _BEAT
-    if 0 <= packet.number - stream.received < _WINDOW and len(stream.partial) < LARGEST_VALUE:
-        stream.early[packet.number] = packet
-    while following := stream.early.pop(stream.received, None):
-        stream.received += 1
-        stream.partial += following.piece
-        if following.last:
-            stream.values.append(bytes(stream.partial))
-            stream.partial.clear()
-    return packet.number >= 0
+    def _flush(self) -> None:
+        for rank, stream in self._streams.items():
+            for payload in stream.due():
+                self.router.send(rank, payload)

@@ -1,118 +1,165 @@
 """Link-state routing between sites, so that a packet goes round a link that is down.
 
-Each site floods whom it hears. A packet for a silent neighbour takes a shortest path of working
-links, encrypted end to end, so the sites on the way can neither read nor forge it.
+Each site floods what it knows of all: when each started, whom it hears and whether it is leaving.
+A payload takes a shortest path of working links, encrypted end to end, so the sites on the way can
+neither read nor forge it.
 """
 
-import json
 import os
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
+import networkx as nx
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
-from dgtd_learners.networks.wire import VERSION
+from dgtd_learners.networks.wire import LinkState, Packet, version_refusal
 
 if TYPE_CHECKING:
     from dgtd_learners.networks.sockets import Sockets
 
-# These begin with the wire version, as a `Packet` does, so that another version refuses them.
-_STATES, _RELAYED = b"dgtd %d\nstates\n" % VERSION, b"dgtd %d\nrelayed " % VERSION
 _NONCE = 12  # bytes
 # In seconds. A link's delay does not widen the gaps between beats, so it need not be allowed for.
-_BEAT = 0.2
+_BEAT = 0.1
 _SILENT = 2.0  # after which a link counts as down
 
 
-class _LinkState(NamedTuple):
-    """What one site says of itself."""
-
-    version: int = 0
-    hears: int = 0  # a bit for each rank
-    leaving: int = 0
-
-
 class Router:
-    """One site's end of all its links. It sends and receives as `Sockets` does.
+    """One site's view of its team, and the payloads between it and its neighbours.
 
     Args:
-        post: Carries packets to and from this site's neighbours.
-        graph: Each site's neighbours, by rank.
+        post: Carries packets to and from the neighbours, and may lose, delay or repeat them.
+        graph: The links between the ranks.
+        names: Of all sites, by rank.
         rank: This site's.
         secrets: What this site's listed key and each other one have in common.
+        settings: What all sites must have alike, as text by name.
+
+    Attributes:
+        attempt: When each site's latest process started, by its own clock; 0 if that is not known.
+            A payload arrives only in the attempt in which it was sent.
+        refusal: Why the run must end at every site, if it must.
     """
 
     def __init__(
-        self, post: "Sockets", graph: Sequence[Sequence[int]], rank: int, secrets: Sequence[bytes]
+        self,
+        post: "Sockets",
+        graph: nx.Graph,
+        names: Sequence[str],
+        rank: int,
+        secrets: Sequence[bytes],
+        settings: Mapping[str, str],
     ) -> None:
-        self._post, self._graph, self._rank = post, graph, rank
+        self._post, self._graph, self._settings = post, graph, dict(settings)
+        self.names, self.rank, self.attempt, self.refusal = names, rank, [0] * len(names), ""
         self._ciphers = {
             other: ChaCha20Poly1305(HKDF(SHA256(), 32, None, b"dgtd relay").derive(secrets[other]))
             for other in graph[rank]
         }
-        self._states = [_LinkState()] * len(graph)
+        self._states = [LinkState()] * len(names)
         self._heard_at: dict[int, float] = {}
         self._paths: dict[int, list[int]] = {}
-        self._next_beat, self._leaving = 0.0, False
+        self._unaware = set(graph[rank])  # the neighbours that have not passed on a refusal
+        self._started, self._next_beat, self._leaving = time.time_ns(), 0.0, False
 
-    def send(self, rank: int, packet: bytes) -> None:
+    def send(self, rank: int, payload: bytes) -> None:
         """Send to a neighbour: directly, unless only a longer path is known to work."""
-        path = self._paths.get(rank, [rank])
-        if path == [rank]:
-            self._post.send(rank, packet)
-        else:
-            nonce, ends = os.urandom(_NONCE), b"%d %d" % (self._rank, rank)
-            self._forward(
-                self._rank, path, nonce + self._ciphers[rank].encrypt(nonce, packet, ends)
-            )
+        nonce = os.urandom(_NONCE)
+        sealed = nonce + self._ciphers[rank].encrypt(nonce, payload, self._label(self.rank, rank))
+        self._forward(self._paths.get(rank, [self.rank, rank]), sealed)
 
-    def receive(self, seconds: float) -> Iterator[tuple[int, bytes]]:
-        """(sender, packet) for what comes for this site. What comes for others is passed on."""
-        known = list(self._states)
-        for rank, data in self._post.receive(seconds):
-            self._heard_at[rank] = time.monotonic()
-            if not data.startswith((_STATES, _RELAYED)):
-                yield rank, data
-                continue
-            with suppress(ValueError, TypeError, LookupError, RecursionError, InvalidTag):
-                if data.startswith(_STATES):
-                    self._merge(data.removeprefix(_STATES))
-                else:
-                    yield from self._relay(data.removeprefix(_RELAYED))
+    def receive(self, seconds: float) -> list[tuple[int, bytes]]:
+        """(sender, payload) for what comes for this site. What comes for others is passed on."""
+        known = self._states.copy()
+        packets = list(self._listen(seconds))
         self._describe_self()
         if self._states != known:
             self._paths = self._shortest_paths(self._works)
         if self._states != known or time.monotonic() >= self._next_beat:
             self._flood()
+        if not self._leaving:
+            self.attempt = [state.started for state in self._states]
+        return [arrival for packet in packets for arrival in self._open(packet)]
 
-    def announce_leaving(self) -> None:
+    def announce_leaving(self, refusal: str) -> None:
         """Tell all sites that this one needs nothing more. It relays as long as it receives."""
-        self._leaving = True
+        self._leaving, self.refusal = True, refusal
         self._describe_self()
         self._flood()
 
-    def all_leaving(self) -> bool:
-        """Whether no site needs this one as a relay any more."""
-        return all(state.leaving for state in self._states)
+    def is_needed(self) -> bool:
+        """Whether some site may still need this one as a relay, or to hear of a refusal."""
+        return bool(self._unaware) and not all(state.leaving for state in self._states)
 
-    def cut(self) -> list[tuple[int, int]]:
-        """The silent links (near end, far end) to the sites that cannot be reached."""
-
-        def worked(a: int, b: int) -> bool:
-            left = any(self._states[i].leaving and self._hears(i, j) for i, j in ((a, b), (b, a)))
-            return left or self._works(a, b)
-
+    def missing(self, awaited: list[int]) -> str:
+        """Who holds this site up. A site that is down looks the same as one whose links all are."""
         # A site that came and gave up is the cause only if there is no other.
-        for usable in (worked, self._works):
-            near = self._shortest_paths(usable)
-            if links := [(a, b) for a in sorted(near) for b in self._graph[a] if b not in near]:
-                break
-        return links
+        cut, names = self._cut(self._worked) or self._cut(self._works), self.names
+        sites = ", ".join(names[rank] for rank in sorted({far for _, far in cut}) or awaited)
+        links = ", ".join(f"{names[near]}-{names[far]}" for near, far in cut)
+        return f"{sites} (no answer over {links})" if cut else sites
+
+    def _listen(self, seconds: float) -> Iterator[Packet]:
+        """The sound packets that come, after noting what each says of the team."""
+        own = self.names[self.rank]
+        for rank, data in self._post.receive(seconds):
+            self._heard_at[rank] = time.monotonic()
+            if packet := Packet.from_bytes(data) or version_refusal(data, own, self.names[rank]):
+                self.refusal = self.refusal or packet.refusal or self._mismatch(rank, packet)
+                if packet.refusal:
+                    self._unaware.discard(rank)
+                if len(packet.states) == len(self._states):
+                    self._states = list(map(max, self._states, packet.states))
+                yield packet
+
+    def _mismatch(self, rank: int, packet: Packet) -> str:
+        for name in {**self._settings, **packet.settings}:
+            if self._settings.get(name) != packet.settings.get(name):
+                return (
+                    f"the sites' settings differ: {name} is {self._settings.get(name)} at "
+                    f"{self.names[self.rank]} and {packet.settings.get(name)} at {self.names[rank]}"
+                )
+        return ""
+
+    def _describe_self(self) -> None:
+        """Outdate what is said of this site if it is untrue, as that of an earlier process is."""
+        now, said = time.monotonic(), self._states[self.rank]
+        if said.started > self._started:  # the clock has gone back since that process started
+            self._started = said.started + 1
+        hears = sum(1 << rank for rank, when in self._heard_at.items() if now - when < _SILENT)
+        true = LinkState(self._started, said.version, hears, self._leaving)
+        if said != true:
+            self._states[self.rank] = true._replace(version=said.version + 1)
+
+    def _flood(self) -> None:
+        self._next_beat = time.monotonic() + _BEAT
+        for rank in self._graph[self.rank]:
+            self._forward([self.rank, rank], b"")
+
+    def _forward(self, route: list[int], sealed: bytes) -> None:
+        """Send to the second rank of a route, whose first is the source."""
+        source, following, *rest = route
+        if following in self._graph[self.rank]:
+            packet = Packet(self._settings, self.refusal, self._states, [source, *rest], sealed)
+            self._post.send(following, packet.to_bytes())
+
+    def _open(self, packet: Packet) -> Iterator[tuple[int, bytes]]:
+        """The packet's source and payload, if it has an authentic one for this site."""
+        route, nonce, text = packet.route, packet.sealed[:_NONCE], packet.sealed[_NONCE:]
+        if len(route) > 1:
+            self._forward(route, packet.sealed)
+        elif text:
+            with suppress(LookupError, InvalidTag):
+                label = self._label(route[0], self.rank)
+                yield route[0], self._ciphers[route[0]].decrypt(nonce, text, label)
+
+    def _label(self, source: int, target: int) -> bytes:
+        """The associated data of a payload, which keeps it from being reflected or replayed."""
+        return f"{source} {target} {self.attempt}".encode()
 
     def _hears(self, site: int, other: int) -> bool:
         return bool(self._states[site].hears >> other & 1)
@@ -120,44 +167,14 @@ class Router:
     def _works(self, a: int, b: int) -> bool:
         return self._hears(a, b) and self._hears(b, a)
 
+    def _worked(self, a: int, b: int) -> bool:
+        """Whether a link works, or did until one of its ends left."""
+        left = any(self._states[i].leaving and self._hears(i, j) for i, j in ((a, b), (b, a)))
+        return left or self._works(a, b)
+
     def _shortest_paths(self, usable: Callable[[int, int], bool]) -> dict[int, list[int]]:
-        paths: dict[int, list[int]] = {self._rank: []}
-        queue = [self._rank]
-        for site in queue:
-            for other in self._graph[site]:
-                if other not in paths and usable(site, other):
-                    paths[other] = [*paths[site], other]
-                    queue.append(other)
-        return paths
+        return nx.shortest_path(nx.subgraph_view(self._graph, filter_edge=usable), self.rank)
 
-    def _describe_self(self) -> None:
-        """Outdate what is said of this site if it is untrue, as that of an earlier process is."""
-        now, said = time.monotonic(), self._states[self._rank]
-        hears = sum(1 << rank for rank, when in self._heard_at.items() if now - when < _SILENT)
-        if (said.hears, said.leaving) != (hears, self._leaving):
-            self._states[self._rank] = _LinkState(said.version + 1, hears, int(self._leaving))
-
-    def _flood(self) -> None:
-        self._next_beat = time.monotonic() + _BEAT
-        data = _STATES + json.dumps(self._states).encode()
-        for rank in self._graph[self._rank]:
-            self._post.send(rank, data)
-
-    def _merge(self, data: bytes) -> None:
-        states = [_LinkState(*state) for state in json.loads(data)]
-        if all(type(number) is int for state in states for number in state):
-            self._states = [max(pair) for pair in zip(self._states, states, strict=True)]
-
-    def _relay(self, data: bytes) -> Iterator[tuple[int, bytes]]:
-        header, _, sealed = data.partition(b"\n")
-        source, *path = map(int, header.split())
-        if path:
-            self._forward(source, path, sealed)
-        else:
-            nonce, ends = sealed[:_NONCE], b"%d %d" % (source, self._rank)
-            yield source, self._ciphers[source].decrypt(nonce, sealed[_NONCE:], ends)
-
-    def _forward(self, source: int, path: list[int], sealed: bytes) -> None:
-        if path[0] in self._graph[self._rank]:
-            header = b" ".join(b"%d" % rank for rank in (source, *path[1:]))
-            self._post.send(path[0], _RELAYED + header + b"\n" + sealed)
+    def _cut(self, usable: Callable[[int, int], bool]) -> list[tuple[int, int]]:
+        """The links (near end, far end) to the sites that no `usable` links reach."""
+        return sorted(nx.edge_boundary(self._graph, self._shortest_paths(usable)))

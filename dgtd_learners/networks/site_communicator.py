@@ -18,22 +18,17 @@ class SiteCommunicator(Communicator):
 
     Args:
         delivery: This site's end of its links, which include the tree's.
-        rank: This site's place in the team's file.
         tree: The tree that the all-reduce uses too.
         secrets: What this site's listed key and each other one have in common.
     """
 
-    def __init__(self, delivery: Delivery, rank: int, tree: Tree, secrets: Sequence[bytes]) -> None:
-        self.rank, self.size = rank, len(tree.order)
-        self._delivery, self._secrets, self._parent = delivery, secrets, tree.parent[rank]
-        self._neighbours = tree.neighbours(rank)
-        self._children = [other for other in self._neighbours if other != self._parent]
-        self._at_fault = delivery.name
+    speaks = True  # every site has a user of its own
 
-    @property
-    def speaks(self) -> bool:
-        """Every site has a user of its own."""
-        return True
+    def __init__(self, delivery: Delivery, tree: Tree, secrets: Sequence[bytes]) -> None:
+        self.rank, self.size = delivery.router.rank, len(tree.order)
+        self._delivery, self._secrets, self._parent = delivery, secrets, tree.parent[self.rank]
+        self._children = [child for child in tree.order[1:] if tree.parent[child] == self.rank]
+        self._at_fault = delivery.router.names[self.rank]
 
     def allgather(self, value: Value) -> list[Value]:
         """Every site's `value`, which holds JSON values and arrays, and which all sites see."""
@@ -41,7 +36,7 @@ class SiteCommunicator(Communicator):
         for child in self._children:
             found.update(wire.unpack(self._receive(child)))
         data = wire.pack(found)
-        if self._parent >= 0:
+        if self._parent != self.rank:
             self._delivery.send(self._parent, data)
             data = self._receive(self._parent)
         for child in self._children:
@@ -70,7 +65,7 @@ class SiteCommunicator(Communicator):
             yield
         except ValueError:
             # This queues behind the last values, so a site that meets the same error shows its own.
-            for rank in self._neighbours:
+            for rank in {self._parent, *self._children} - {self.rank}:
                 self._delivery.send(rank, _STOPPED + self._at_fault.encode())
             self._delivery.leave()
             raise

@@ -4,10 +4,11 @@ A connection carries packets both ways, so a link needs only one end that can be
 """
 
 import errno
+import hmac
 import socket
 import threading
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -39,29 +40,34 @@ class Site(NamedTuple):
 
 
 class Sockets:
-    """Listens at one site's address for the listed keys alone, and dials its neighbours."""
+    """Listens at one site's address for the listed keys alone, and dials its neighbours.
+
+    Args:
+        sites: The team.
+        rank: This site's.
+        secret_key: This site's, in Z85.
+        secrets: What this site's listed key and each neighbour's have in common, by rank.
+    """
 
     def __init__(
-        self, sites: Sequence[Site], rank: int, secret_key: bytes, neighbours: Iterable[int]
+        self, sites: Sequence[Site], rank: int, secret_key: bytes, secrets: Mapping[int, bytes]
     ) -> None:
-        self._sites, self._own = sites, sites[rank]
+        self._sites, self._own, self._secrets = sites, sites[rank], secrets
         self._rank_of = {site.public_key: i for i, site in enumerate(sites) if i != rank}
-        self._context, self._poller = zmq.Context(), zmq.Poller()
+        self._context = zmq.Context()
         self._gate = ThreadAuthenticator(self._context)
         self._gate.start()
         self._gate.configure_curve_callback(credentials_provider=self)
         self._dialers: dict[int, _Dialer] = {}
-        self._routing_ids: dict[int, bytes] = {}  # of the sites that have dialled this one
         try:
             self._listener = _socket(self._context, zmq.ROUTER, secret_key)
-            self._listener.curve_server = True
-            self._poller.register(self._listener, zmq.POLLIN)
+            # A site's new connection takes the place of its old one, which may be half open.
+            self._listener.curve_server = self._listener.router_handover = True
             if self._own.host:
                 self._bind(*(self._own.listen or (self._own.host, self._own.port)))
-            for other in neighbours:
+            for other, secret in secrets.items():
                 if sites[other].host:
-                    self._dialers[other] = _Dialer(self._context, sites[other], secret_key)
-                    self._poller.register(self._dialers[other].line, zmq.POLLIN)
+                    self._dialers[other] = _Dialer(self._context, sites[other], secret_key, secret)
         except BaseException:
             self.close()
             raise
@@ -72,32 +78,24 @@ class Sockets:
 
     def send(self, rank: int, packet: bytes) -> None:
         """Send if a connection is open, whoever dialled it, and drop the packet otherwise."""
-        sent = rank in self._dialers and self._dialers[rank].send(packet)
-        if not sent and rank in self._routing_ids:
-            self._listener.send_multipart([self._routing_ids[rank], packet])  # never blocks
+        if not (rank in self._dialers and self._dialers[rank].send(packet)):
+            self._listener.send_multipart(
+                [_routing_id(self._secrets[rank]), packet]
+            )  # never blocks
 
     def receive(self, seconds: float) -> Iterator[tuple[int, bytes]]:
         """(sender, packet) for what has come, or comes first within `seconds`."""
+        lines = [dialer.line for dialer in self._dialers.values()]
+        zmq.select([self._listener, *lines], [], [], seconds)
+        for frame in _arrivals(self._listener):
+            yield self._rank_of[str(frame.get("User-Id"))], frame.bytes
         for rank, dialer in self._dialers.items():
-            if dialer.probe and dialer.probe.poll(0, zmq.POLLOUT):
+            yield from ((rank, frame.bytes) for frame in _arrivals(dialer.line))
+            if dialer.probe:
                 with suppress(zmq.Again):
                     refusal = wire.refusal_for_version_1(self._own.name, self._sites[rank].name)
                     dialer.probe.send(refusal, zmq.NOBLOCK)
                     yield rank, refusal
-        for count in range(_QUEUED):
-            ready = dict(self._poller.poll(0 if count else int(1000 * seconds)))
-            if not ready:
-                return
-            if self._listener in ready:
-                routing_id, frame, *others = self._listener.recv_multipart(copy=False)
-                if not others:
-                    rank = self._rank_of[str(frame.get("User-Id"))]
-                    self._routing_ids[rank] = routing_id.bytes
-                    yield rank, frame.bytes
-            for rank, dialer in self._dialers.items():
-                if dialer.line in ready:
-                    with suppress(zmq.Again):  # a redial since the poll empties the queue
-                        yield rank, dialer.line.recv(zmq.NOBLOCK)
 
     def close(self) -> None:
         """Let the last packets go, and free the address."""
@@ -135,9 +133,10 @@ class _Dialer:
             with `line` and succeeds with this alone, which is the only way to recognise it.
     """
 
-    def __init__(self, context: zmq.Context, site: Site, secret_key: bytes) -> None:
+    def __init__(self, context: zmq.Context, site: Site, secret_key: bytes, secret: bytes) -> None:
         self._context, self._site, self._secret_key = context, site, secret_key
         self.line = self._client(zmq.DEALER)
+        self.line.routing_id = _routing_id(secret)
         self.probe: zmq.Socket | None = None
         self._events = self.line.get_monitor_socket(zmq.EVENT_CONNECTED | zmq.EVENT_DISCONNECTED)
         self._endpoints: list[str] = []
@@ -215,6 +214,22 @@ def _socket(context: zmq.Context, kind: int, secret_key: bytes) -> zmq.Socket:
     line.maxmsgsize, line.handshake_ivl = wire.LARGEST_PACKET, 1000 * _HANDSHAKE_SECONDS
     line.heartbeat_ivl, line.heartbeat_timeout = _STALLED_MS // 5, _STALLED_MS
     return line
+
+
+def _routing_id(secret: bytes) -> bytes:
+    """The name by which a link's listener addresses the end that has dialled it.
+
+    ZeroMQ lets a dialler take any name, whatever its key. So this one comes from the two ends'
+    keys, and no third site can work it out and be sent their packets.
+    """
+    return hmac.digest(secret, b"dgtd routing id", "sha256").hex().encode()
+
+
+def _arrivals(line: zmq.Socket) -> Iterator[zmq.Frame]:
+    """The packets that wait at a socket, without their routing ids."""
+    with suppress(zmq.Again):
+        for _ in range(_QUEUED):
+            yield line.recv_multipart(zmq.NOBLOCK, copy=False)[-1]
 
 
 def _endpoints(host: str, port: int) -> list[str]:

@@ -18,7 +18,7 @@ class Tree(NamedTuple):
     """A breadth-first tree."""
 
     order: list[int]  # the root first, and every agent after its parent
-    parent: list[int]  # negative at the root
+    parent: list[int]  # the root is its own
 
     def depths(self) -> list[int]:
         """Each agent's distance from the root."""
@@ -26,11 +26,6 @@ class Tree(NamedTuple):
         for agent in self.order[1:]:
             depth[agent] = depth[self.parent[agent]] + 1
         return depth
-
-    def neighbours(self, agent: int) -> list[int]:
-        """An agent's parent and children."""
-        own = self.parent[agent]
-        return [i for i, above in enumerate(self.parent) if above == agent or i == own]
 
     def sizes(self) -> list[int]:
         """The number of agents in each agent's branch, itself included."""
@@ -42,6 +37,7 @@ class Tree(NamedTuple):
 
 def _breadth_first(links: sparse.csr_array, root: int) -> Tree:
     order, parent = csgraph.breadth_first_order(links, root)
+    parent[root] = root
     return Tree(order.tolist(), parent.tolist())
 
 
@@ -136,8 +132,7 @@ def _runs(up: Tree, owner: list[int]) -> list[dict[int, list[int]]]:
         runs[agent] += [agent, *below[1:]]
         waits = (stage[child] + (place > 0 or not joins) for place, child in enumerate(below))
         stage[agent] = max(waits, default=0)
-        if up.parent[agent] >= 0:
-            branches[up.parent[agent]].append(agent)
+        branches[up.parent[agent]].append(agent)
     stages: list[dict[int, list[int]]] = [{} for _ in range(max(stage) + 1)]
     for head, terms in runs.items():
         stages[stage[head]][head] = terms

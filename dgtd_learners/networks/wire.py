@@ -3,6 +3,8 @@
 import base64
 import json
 import re
+from contextlib import suppress
+from operator import index
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -14,35 +16,38 @@ _PREFIX = b"dgtd %d\n" % VERSION
 _ARRAY = "__array__"
 
 
-class Packet(NamedTuple):
-    """A site's whole standing with one neighbour, so that any packet makes up for a lost one."""
+class LinkState(NamedTuple):
+    """What one site says of itself. Of two such, the greater is the newer."""
 
-    settings: dict  # name: text
-    started: list  # when each site's latest process started, by its own clock; 0 if not known
-    received: int  # pieces
+    started: int = 0  # when its process did, by its own clock
+    version: int = 0
+    hears: int = 0  # a bit for each rank
+    leaving: int = 0
+
+
+class Packet(NamedTuple):
+    """All that a site knows of its team, so that any packet makes up for a lost one."""
+
+    settings: dict[str, str]
     refusal: str
-    number: int = -1  # of `piece`, if there is one
-    last: bool = False  # `piece` ends a value
-    piece: bytes = b""
+    states: list[LinkState]  # by rank
+    route: list[int]  # the source of `sealed`, and the ranks that are to get it after the receiver
+    sealed: bytes  # an encrypted payload, if there is one
 
     def to_bytes(self) -> bytes:
-        """The version, a line of JSON, and the piece."""
-        return _PREFIX + json.dumps(self[:-1]).encode() + b"\n" + self.piece
+        """The version, a line of JSON, and the payload."""
+        return _PREFIX + json.dumps(self[:-1]).encode() + b"\n" + self.sealed
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self | None:
         """The packet, or None if it is malformed or of another version."""
-        header, _, piece = data.removeprefix(_PREFIX).partition(b"\n")
-        try:
-            packet = cls._make([*json.loads(header), piece])
-        except (ValueError, TypeError, RecursionError):
-            return None
-        sound = (
-            data.startswith(_PREFIX)
-            and list(map(type, packet)) == list(cls.__annotations__.values())
-            and all(type(number) is int for number in packet.started)
-        )
-        return packet if sound else None
+        header, _, sealed = data.removeprefix(_PREFIX).partition(b"\n")
+        with suppress(ValueError, TypeError, RecursionError):
+            match json.loads(header):
+                case [dict(settings), str(refusal), states, route] if data.startswith(_PREFIX):
+                    states = [LinkState(*map(index, state)) for state in states]
+                    return cls(settings, refusal, states, list(map(index, route)), sealed)
+        return None
 
 
 def version_refusal(data: bytes, receiver: str, sender: str) -> Packet | None:
@@ -50,7 +55,7 @@ def version_refusal(data: bytes, receiver: str, sender: str) -> Packet | None:
     match = re.match(rb"dgtd (\d{1,9})\n", data)
     if not match or int(match[1]) == VERSION:
         return None
-    return Packet({}, [], 0, _versions_differ(receiver, sender, int(match[1])))
+    return Packet({}, _versions_differ(receiver, sender, int(match[1])), [], [], b"")
 
 
 def refusal_for_version_1(sender: str, receiver: str) -> bytes:

@@ -7,6 +7,8 @@ from contextlib import closing
 from dataclasses import fields, replace
 from importlib.metadata import version
 
+import networkx as nx
+
 from dgtd_envs import checks
 from dgtd_learners.errors import EvaluationWarning
 from dgtd_learners.evaluation.evaluate import evaluate
@@ -38,16 +40,14 @@ def take_part(
     """Meet the other sites, and run until no site has had to start again."""
     links = team.network.graph[0]
     tree, _ = spanning_trees(links)
-    graph = [
-        [j for j in row.nonzero()[0].tolist() if j != i]
-        for i, row in enumerate((links + links.T).toarray())
-    ]
+    graph = nx.from_scipy_sparse_array(links)
     settings = {"the version of dgtd": version("dgtd"), **team.settings}
     secrets = [keys.shared_secret(secret_key, site.public_key) for site in team.sites]
-    with closing(Sockets(team.sites, rank, secret_key, graph[rank])) as sockets:
-        router = Router(sockets, graph, rank, secrets)
-        delivery = Delivery(router, team.names, rank, graph[rank], settings, timeout, show)
-        comm = SiteCommunicator(delivery, rank, tree, secrets)
+    neighbours = {other: secrets[other] for other in graph[rank]}
+    with closing(Sockets(team.sites, rank, secret_key, neighbours)) as sockets:
+        router = Router(sockets, graph, team.names, rank, secrets, settings)
+        delivery = Delivery(router, timeout, show)
+        comm = SiteCommunicator(delivery, tree, secrets)
         own = replace(log, agents=[team.names[rank]])
         first_seals: list[str] = []
         result = None

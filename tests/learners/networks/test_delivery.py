@@ -7,6 +7,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 
+import networkx as nx
 import numpy as np
 import pytest
 import zmq
@@ -20,16 +21,18 @@ from dgtd_learners.networks.routing import Router
 from dgtd_learners.networks.site_communicator import SiteCommunicator
 from dgtd_learners.networks.sockets import Site, Sockets
 from dgtd_learners.networks.tree import Tree
+from dgtd_learners.sites.keys import shared_secret
 
 NAMES = ["a", "b", "c", "d"]
-PATH = Tree([1, 0, 2, 3], [1, -1, 1, 2])
-SOUND = wire.Packet({}, [1, 1], 0, "", 0, True, b"1\n2")
+PATH = Tree([1, 0, 2, 3], [1, 1, 1, 2])
+SOUND = wire.Packet({}, "", [wire.LinkState(1, 2, 3, 0)], [1, 0], b"1\n2")
 
 
 @pytest.fixture(autouse=True)
 def _quick_clock(monkeypatch):
-    for name, seconds in {"_BEAT": 0.02, "_SLOWEST_RESEND": 0.05, "_QUIET": 0.4}.items():
-        monkeypatch.setattr(delivery, name, seconds)
+    monkeypatch.setattr(delivery, "_QUICKEST_RESEND", 0.02)
+    monkeypatch.setattr(delivery, "_SLOWEST_RESEND", 0.05)
+    monkeypatch.setattr(delivery, "_QUIET", 0.4)
     monkeypatch.setattr(routing, "_BEAT", 0.02)
     monkeypatch.setattr(routing, "_SILENT", 0.4)
 
@@ -63,9 +66,9 @@ def on_sites(work, present=range(4)):
         post = BadPost(boxes, rank)
 
         def start(timeout=60, show=str, **settings):
-            router = Router(post, [PATH.neighbours(i) for i in range(4)], rank, [b"secret"] * 4)
-            line = Delivery(router, NAMES, rank, PATH.neighbours(rank), settings, timeout, show)
-            return line, SiteCommunicator(line, rank, PATH, [])
+            router = Router(post, nx.path_graph(4), NAMES, rank, [b"secret"] * 4, settings)
+            line = Delivery(router, timeout, show)
+            return line, SiteCommunicator(line, PATH, [])
 
         return work(rank, start)
 
@@ -135,8 +138,9 @@ def test_other_versions_wrong_types_and_pickles_are_dropped():
     assert wire.Packet.from_bytes(SOUND.to_bytes()) == SOUND
     for data in (
         SOUND.to_bytes().replace(b"dgtd 2", b"dgtd 1"),
-        SOUND._replace(started=["1", 1]).to_bytes(),
-        SOUND._replace(received=None).to_bytes(),
+        SOUND._replace(states=[["1", 1]]).to_bytes(),
+        SOUND._replace(route=[0.5]).to_bytes(),
+        SOUND._replace(refusal=None).to_bytes(),
         b"dgtd 2\n" + b"[" * 10**5,
         pickle.dumps(SOUND),
     ):
@@ -154,9 +158,9 @@ def test_only_listed_keys_get_in_and_only_small_packets():
         for name, port, (public, _) in zip("abc", ports, pairs, strict=True)
     )
     with (
-        closing(Sockets([host, friend], 0, pairs[0][1], [])) as listening,
-        closing(Sockets([host, friend], 1, pairs[1][1], [0])) as listed,
-        closing(Sockets([host, stranger], 1, pairs[2][1], [0])) as unlisted,
+        closing(Sockets([host, friend], 0, pairs[0][1], {})) as listening,
+        closing(Sockets([host, friend], 1, pairs[1][1], {0: b"secret"})) as listed,
+        closing(Sockets([host, stranger], 1, pairs[2][1], {0: b"secret"})) as unlisted,
         zmq.Context() as context,
         context.socket(zmq.PUSH) as plain,
     ):
@@ -172,7 +176,7 @@ def test_only_listed_keys_get_in_and_only_small_packets():
             heard += listening.receive(0.2)
         assert set(heard) == {(1, b"listed")}
         with pytest.raises(OSError, match="a cannot listen"):
-            Sockets([host, friend], 0, pairs[0][1], [])
+            Sockets([host, friend], 0, pairs[0][1], {})
 
 
 def test_a_site_that_was_turned_away_dials_again(monkeypatch):
@@ -182,8 +186,53 @@ def test_a_site_that_was_turned_away_dials_again(monkeypatch):
         Site(name, "127.0.0.1", port, public.decode())
         for name, port, (public, _) in zip("ab", free_ports(2), pairs, strict=True)
     ]
-    with closing(Sockets(sites, 1, pairs[1][1], [0])) as caller:
+    with closing(Sockets(sites, 1, pairs[1][1], {0: b"secret"})) as caller:
         for listed, tries in ((sites[:1], 5), (sites, 200)):
-            with closing(Sockets(listed, 0, pairs[0][1], [])) as host:
+            with closing(Sockets(listed, 0, pairs[0][1], {})) as host:
                 heard = (caller.send(0, b"hello") or list(host.receive(0.05)) for _ in range(tries))
                 assert any(heard) == (listed == sites)
+
+
+def test_a_listed_site_cannot_take_over_the_routing_id_of_one_that_has_gone():
+    pairs, (port,) = [zmq.curve_keypair() for _ in range(3)], free_ports(1)
+    sites = [
+        Site(name, "127.0.0.1" * (name == "a"), port, public.decode())
+        for name, (public, _) in zip("abc", pairs, strict=True)
+    ]
+
+    def secrets(rank):
+        return {other: shared_secret(pairs[rank][1], sites[other].public_key) for other in range(3)}
+
+    def opened(rank, secret):
+        return closing(Sockets(sites, rank, pairs[rank][1], {0: secret}))
+
+    def answers(rank, caller):
+        """All that a caller is sent, up to the answer to its own greeting."""
+        heard, end = [], time.monotonic() + 30
+        while b"for %d" % rank not in heard and time.monotonic() < end:
+            caller.send(0, b"hello")
+            for sender, _ in host.receive(0.02):
+                assert sender == rank
+                for other in (3 - rank, rank):
+                    host.send(other, b"for %d" % other)
+            heard += [packet for _, packet in caller.receive(0.02)]
+        return set(heard)
+
+    own = {other: secret for other, secret in secrets(0).items() if other}
+    with closing(Sockets(sites, 0, pairs[0][1], own)) as host:
+        with opened(1, own[1]) as first:
+            assert answers(1, first) == {b"for 1"}
+        list(host.receive(0.1))
+        with opened(2, own[2]) as second:
+            assert answers(2, second) == {b"for 2"}
+        list(host.receive(0.1))
+        # No secret that c can work out gives it b's id.
+        for secret in secrets(2).values():
+            with opened(2, secret) as second:
+                end = time.monotonic() + 30
+                while not list(host.receive(0.02)):
+                    assert time.monotonic() < end
+                    second.send(0, b"hello")
+                host.send(1, b"for 1")
+                assert not list(second.receive(0.1))
+                list(host.receive(0))

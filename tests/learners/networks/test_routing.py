@@ -2,18 +2,20 @@
 
 import json
 import queue
-import socket
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from subprocess import PIPE, Popen
 
+import networkx as nx
 import numpy as np
 import pytest
 from local_team import LocalTeam, result_of
+from tcp_relay import TcpRelay
 
 from dgtd_learners import read_log
 from dgtd_learners.networks import delivery, routing
@@ -21,17 +23,18 @@ from dgtd_learners.networks.delivery import Delivery
 from dgtd_learners.networks.routing import Router
 from dgtd_learners.networks.site_communicator import SiteCommunicator
 from dgtd_learners.networks.tree import Tree
+from dgtd_learners.networks.wire import Packet
 from dgtd_learners.sites.run import _seal
 
 NAMES = list("abcde")
-RING = [sorted([(i - 1) % 5, (i + 1) % 5]) for i in range(5)]
+RING = nx.cycle_graph(5)
 LINKS = [{i, (i + 1) % 5} for i in range(5)]
-TREE = Tree([2, 1, 3, 0, 4], [1, 2, -1, 2, 3])
+TREE = Tree([2, 1, 3, 0, 4], [1, 2, 2, 2, 3])
 
 
 @pytest.fixture(autouse=True)
 def _quick_clock(monkeypatch):
-    monkeypatch.setattr(delivery, "_BEAT", 0.02)
+    monkeypatch.setattr(delivery, "_QUICKEST_RESEND", 0.02)
     monkeypatch.setattr(routing, "_BEAT", 0.02)
     monkeypatch.setattr(routing, "_SILENT", 0.4)
 
@@ -56,7 +59,8 @@ class Post:
 def routers(down, carried):
     boxes = [queue.Queue() for _ in NAMES]
     secrets = [[bytes(sorted([i, j])) for j in range(5)] for i in range(5)]
-    return [Router(Post(boxes, i, down, carried), RING, i, secrets[i]) for i in range(5)], boxes
+    posts = [Post(boxes, i, down, carried) for i in range(5)]
+    return [Router(posts[i], RING, NAMES, i, secrets[i], {}) for i in range(5)], boxes
 
 
 def on_ring(down, work=None, present=range(5), timeout=30):
@@ -64,10 +68,10 @@ def on_ring(down, work=None, present=range(5), timeout=30):
     posts, _ = routers(down, [])
 
     def site(rank):
-        line = Delivery(posts[rank], NAMES, rank, RING[rank], {}, timeout, str)
+        line = Delivery(posts[rank], timeout, str)
         try:
             line.begin()
-            found = work(SiteCommunicator(line, rank, TREE, []))
+            found = work(SiteCommunicator(line, TREE, []))
         except TimeoutError as error:
             return str(error)
         line.leave()
@@ -114,14 +118,37 @@ def test_a_relay_can_neither_read_nor_alter_nor_reflect_a_packet():
     posts[0].send(1, b"private")
     assert settle() == [(1, 0, b"private")]
     assert not any(b"private" in packet for _, packet in carried)
-    last = [packet for _, packet in carried if packet.startswith(routing._RELAYED)][-1]
-    boxes[1].put((2, last[:-1] + bytes([last[-1] ^ 1])))
-    boxes[1].put((2, last.replace(b"relayed 0", b"relayed 2")))
-    boxes[0].put((4, last.replace(b"relayed 0", b"relayed 1")))
-    for broken in (b"", b"9\n", b"0 4\n", b"[[1]]", b"1"):
-        boxes[1].put((2, routing._RELAYED + broken))
-        boxes[1].put((2, routing._STATES + broken))
+    last = [packet for _, data in carried if (packet := Packet.from_bytes(data)).sealed][-1]
+    boxes[1].put((2, last.to_bytes()))
+    assert settle() == [(1, 0, b"private")]  # a repeat, which is for `Delivery` to drop
+    for sealed in (last.sealed[:-1] + bytes([last.sealed[-1] ^ 1]), last.sealed[:13], b"1"):
+        boxes[1].put((2, last._replace(sealed=sealed).to_bytes()))
+    for route in ([2], [], [9], [0, 4], [0, 9]):
+        boxes[1].put((2, last._replace(route=route).to_bytes()))
+    boxes[0].put((4, last._replace(route=[1]).to_bytes()))
+    for states in ([[1]], [["1"]] * 5, [[1] * 5] * 5, 1):
+        boxes[1].put((2, last._replace(states=states, sealed=b"").to_bytes()))
     assert settle() == []
+    posts[3] = Router(Post(boxes, 3, [], []), RING, NAMES, 3, [b"any"] * 5, {})
+    settle()
+    boxes[1].put((2, last.to_bytes()))
+    assert settle() == []  # it is of the attempt before that site started again
+
+
+def test_a_site_whose_clock_has_gone_back_still_starts_a_new_attempt(monkeypatch):
+    monkeypatch.setattr(routing, "_BEAT", 0)
+    posts, boxes = routers([], [])
+
+    def attempts():
+        for post in posts * 8:
+            post.receive(0)
+        return {tuple(post.attempt) for post in posts}
+
+    (before,) = attempts()
+    monkeypatch.setattr(routing.time, "time_ns", lambda: 5)
+    posts[3] = Router(Post(boxes, 3, [], []), RING, NAMES, 3, [b"any"] * 5, {})
+    (after,) = attempts()
+    assert (np.array(after) > before).tolist() == [False, False, False, True, False]
 
 
 def test_the_seal_covers_all_of_a_log_but_its_name(tmp_path):
@@ -139,37 +166,11 @@ def test_the_seal_covers_all_of_a_log_but_its_name(tmp_path):
     assert _seal(replace(log, name="copy.csv"), b"key") == _seal(log, b"key")
 
 
-class Fuse:
-    """Passes TCP on to a port until `blown` is set, as it is by the first long packet."""
-
-    def __init__(self, port, blown):
-        self.listener, self.target = socket.create_server(("127.0.0.1", 0)), ("127.0.0.1", port)
-        self.port, self.blown = self.listener.getsockname()[1], blown
-        threading.Thread(target=self.accept, daemon=True).start()
-
-    def accept(self):
-        with suppress(OSError):
-            while True:
-                near, _ = self.listener.accept()
-                try:
-                    far = socket.create_connection(self.target)
-                except OSError:
-                    near.close()
-                    continue
-                for ends in ((near, far), (far, near)):
-                    threading.Thread(target=self.carry, args=ends, daemon=True).start()
-
-    def carry(self, source, target):
-        with suppress(OSError), source:
-            while data := source.recv(2**16):
-                if len(data) > 4000:  # longer than the beats, so the run has begun
-                    self.blown.set()
-                if not self.blown.is_set():
-                    target.sendall(data)
-
-    def close(self):
-        with suppress(OSError), self.listener:
-            self.listener.shutdown(socket.SHUT_RDWR)
+def fuse(blown, data):
+    """Passes bytes on until `blown` is set, as it is by the first long packet."""
+    if len(data) > 4000:  # longer than the beats, so the run has begun
+        blown.set()
+    return b"" if blown.is_set() else data
 
 
 # One process a site takes part in every case, as starting a process is most of the cost.
@@ -203,8 +204,8 @@ def test_five_processes_answer_while_their_ring_is_connected(tmp_path):
             if at_once:
                 blown[-1].set()
             for near, far in [*links, *map(reversed, links)]:
-                fuse = stack.enter_context(closing(Fuse(team.ports[far], blown[-1])))
-                team.write(near, {far: fuse.port})
+                relay = stack.enter_context(TcpRelay(team.ports[far], partial(fuse, blown[-1])))
+                team.write(near, {far: relay.port})
         plan = json.dumps([(case, timeout) for case, (*_, timeout) in enumerate(cases)])
         processes = []
         for name, own in zip(NAMES, costs, strict=True):

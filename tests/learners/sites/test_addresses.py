@@ -1,7 +1,6 @@
 """Sites behind forwarded ports, NAT and slow links, over IPv6, and of other wire versions."""
 
 import json
-import queue
 import socket
 import threading
 import time
@@ -12,6 +11,7 @@ import numpy as np
 import pytest
 import zmq
 from local_team import LocalTeam, free_ports, result_of
+from tcp_relay import TcpRelay
 
 from dgtd_learners import join
 from dgtd_learners.networks.sockets import Site, Sockets
@@ -25,49 +25,6 @@ def has_ipv6():
     with suppress(OSError), socket.create_server(("::1", 0), family=socket.AF_INET6):
         return True
     return False
-
-
-class DelayingRelay:
-    """Forwards a port of 127.0.0.1 to `target`, with `delay` seconds in each direction."""
-
-    def __init__(self, target, delay=0.0):
-        self.listener = socket.create_server(("127.0.0.1", 0))
-        self.port, self.target, self.delay = self.listener.getsockname()[1], target, delay
-        threading.Thread(target=self.accept, daemon=True).start()
-
-    def accept(self):
-        with suppress(OSError):
-            while True:
-                near, _ = self.listener.accept()
-                threading.Thread(target=self.serve, args=[near], daemon=True).start()
-
-    def serve(self, near):
-        with suppress(OSError), near, socket.create_connection(self.target) as far:
-            back = threading.Thread(target=self.carry, args=(far, near), daemon=True)
-            back.start()
-            self.carry(near, far)
-            back.join()
-
-    def carry(self, source, target):
-        under_way = queue.Queue()
-
-        def read():
-            with suppress(OSError):
-                while data := source.recv(2**16):
-                    under_way.put((time.monotonic() + self.delay, data))
-            under_way.put(None)
-
-        threading.Thread(target=read, daemon=True).start()
-        with suppress(OSError):
-            for due, data in iter(under_way.get, None):
-                time.sleep(max(0, due - time.monotonic()))
-                target.sendall(data)
-        with suppress(OSError):
-            target.shutdown(socket.SHUT_RDWR)
-
-    def close(self):
-        with suppress(OSError), self.listener:
-            self.listener.shutdown(socket.SHUT_RDWR)
 
 
 @pytest.fixture
@@ -90,7 +47,7 @@ def rewrite(team, site, **lines):
 def test_processes_that_only_dial_out_meet_at_a_forwarded_port(team):
     host, port = "::1" if has_ipv6() else "127.0.0.1", team.ports["mid"]
     listen = f'\nlisten = "[{host}]:{port}"'
-    with closing(DelayingRelay((host, port))) as relay, ExitStack() as stack:
+    with TcpRelay(port, host=host) as relay, ExitStack() as stack:
         address, processes = f'address = "localhost:{relay.port}"', []
         for name in NAMES:
             rewrite(team, name, east="", west="", mid=address + listen * (name == "mid"))
@@ -108,8 +65,8 @@ def reply_comes(host, port, listen):
         Site("b", "", 0, other_public.decode()),
     ]
     with (
-        closing(Sockets(sites, 0, secret, [1])) as server,
-        closing(Sockets(sites, 1, other_secret, [0])) as client,
+        closing(Sockets(sites, 0, secret, {1: b"a and b"})) as server,
+        closing(Sockets(sites, 1, other_secret, {0: b"a and b"})) as client,
     ):
         end = time.monotonic() + 40
         while time.monotonic() < end:
@@ -123,7 +80,7 @@ def reply_comes(host, port, listen):
 
 def test_a_link_with_a_round_trip_of_two_seconds_connects():
     listen = ("127.0.0.1", *free_ports(1))
-    with closing(DelayingRelay(listen, delay=1.0)) as relay:
+    with TcpRelay(listen[1], delay=1.0) as relay:
         assert reply_comes("127.0.0.1", relay.port, listen)
 
 
@@ -150,7 +107,7 @@ def test_a_name_that_does_not_resolve_is_a_dead_link(monkeypatch):
     monkeypatch.setattr(socket, "getaddrinfo", look_up)
     public, secret = zmq.curve_keypair()
     sites = [Site("a", "", 0, public.decode()), Site("b", "gone", 1, public.decode())]
-    with closing(Sockets(sites, 0, secret, [1])) as sockets:
+    with closing(Sockets(sites, 0, secret, {1: b"a and b"})) as sockets:
         sockets.send(1, b"hello")
         assert not list(sockets.receive(0))
 

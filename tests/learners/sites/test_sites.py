@@ -2,17 +2,17 @@
 
 import os
 import random
-import socket
 import stat
-import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, suppress
+from functools import partial
 
 import numpy as np
 import pytest
 from helpers import short_run
 from local_team import LocalTeam, result_of
+from tcp_relay import TcpRelay
 
 from dgtd_learners import EvaluationWarning, Network, evaluate, join, keygen, read_log
 from dgtd_learners.networks.site_communicator import SiteCommunicator
@@ -169,49 +169,22 @@ def test_a_site_that_is_alone_names_its_neighbour(team):
         join_as(team, "east", timeout=0.2)
 
 
-class Relay:
-    """Passes TCP on to a port, late; now and then it cuts the line, or garbles or repeats bytes."""
-
-    def __init__(self, port, seed):
-        self.listener, self.target = socket.create_server(("127.0.0.1", 0)), ("127.0.0.1", port)
-        self.port, self.rng = self.listener.getsockname()[1], random.Random(seed)
-        self.seen, self.faults = bytearray(), 0
-        threading.Thread(target=self.accept, daemon=True).start()
-
-    def accept(self):
-        with suppress(OSError):
-            while True:
-                near, _ = self.listener.accept()
-                try:
-                    far = socket.create_connection(self.target)
-                except OSError:
-                    near.close()
-                    continue
-                for ends in ((near, far), (far, near)):
-                    threading.Thread(target=self.carry, args=ends, daemon=True).start()
-
-    def carry(self, source, target):
-        with suppress(OSError), source:
-            while data := source.recv(2**16):
-                self.seen += data
-                luck = self.rng.random()
-                self.faults += luck < 0.015
-                if luck < 0.01:
-                    break
-                time.sleep(0.03 * (luck > 0.95))
-                target.sendall(data[:-1] + bytes([data[-1] ^ 1]) + data if luck < 0.015 else data)
-        with suppress(OSError):
-            target.shutdown(socket.SHUT_RDWR)
-
-    def close(self):
-        with suppress(OSError), self.listener:
-            self.listener.shutdown(socket.SHUT_RDWR)
-
-
 def test_processes_finish_through_a_lossy_relay_though_one_is_killed(team):
+    seen, faults = {name: bytearray() for name in NAMES}, []
+
+    def misbehave(name, rng, data):
+        """Now and then, cut the line, garble and repeat the bytes, or hold them up."""
+        seen[name] += data
+        luck = rng.random()
+        time.sleep(0.03 * (luck > 0.95))
+        if luck >= 0.015:
+            return data
+        faults.append(name)
+        return None if luck < 0.01 else data[:-1] + bytes([data[-1] ^ 1]) + data
+
     with ExitStack() as stack:
         relays = {
-            name: stack.enter_context(closing(Relay(port, seed)))
+            name: stack.enter_context(TcpRelay(port, partial(misbehave, name, random.Random(seed))))
             for seed, (name, port) in enumerate(team.ports.items())
         }
 
@@ -224,7 +197,7 @@ def test_processes_finish_through_a_lossy_relay_though_one_is_killed(team):
         sites = {name: start(name) for name in ("west", "mid")}
         assert any("waiting for east" in line for line in sites["west"].stderr)
         sites["east"] = start("east")
-        while len(relays["east"].seen) < 10_000 and sites["east"].poll() is None:
+        while len(seen["east"]) < 10_000 and sites["east"].poll() is None:
             time.sleep(0.005)
         sites["mid"].kill()
         assert not sites["mid"].communicate()[0]
@@ -233,8 +206,8 @@ def test_processes_finish_through_a_lossy_relay_though_one_is_killed(team):
     for result in results:
         np.testing.assert_allclose(result["weights"], [pooled_lstd(*trajectory())] * 3, rtol=1e-10)
         assert result["interval"] == results[0]["interval"]
-    assert sum(relay.faults for relay in relays.values())
-    assert not any(b"gamma" in relay.seen for relay in relays.values())
+    assert faults
+    assert not any(b"gamma" in data for data in seen.values())
 
 
 def test_a_key_is_private_and_never_overwritten(tmp_path):
