@@ -5,12 +5,10 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from dgtd_learners.aliases import Flags, Floats, Integers
-from dgtd_learners.networks.communicator import Communicator
 from dgtd_learners.networks.network import Network, communicator_of, union
-from dgtd_learners.networks.tree import TreeAllReduce, spanning_trees
+from dgtd_learners.networks.tree import TreeAllReduce
 from dgtd_learners.storage import Checkpointable
 
 _TWO_AGENTS = (
@@ -59,25 +57,6 @@ class Outage(NamedTuple):
     links: list[tuple[int, int]]
 
 
-class _Route:
-    """The spanning trees of some links, and one process's part in an all-reduce over them."""
-
-    def __init__(self, links: sparse.csr_array, comm: Communicator) -> None:
-        up, down = spanning_trees(links)
-        n_agents = links.shape[0]
-        agents = comm.own_agents(n_agents)
-        self.depth = max(up.depths()) + max(down.depths())
-        upward = [agent for agent in up.order[1:] if agent in agents]
-        downward = sum(parent in agents for parent in down.parent)
-        self.n_messages = len(upward) + downward
-        # Before the first step, each branch's public keys go up, and all of them come down.
-        self.n_keys = int(np.array(up.sizes())[upward].sum()) + downward * n_agents
-        self.add = TreeAllReduce(up, down, comm.owners(n_agents), comm.rank)
-        messages = [(agent, up.parent[agent]) for agent in up.order[:0:-1]]
-        messages += [(down.parent[agent], agent) for agent in down.order[1:]]
-        self.messages = np.array(messages).T  # the senders and the receivers, in order
-
-
 class Channel(Endpoint):
     """The all-reduce over a spanning tree of the network, with secure aggregation if it is asked.
 
@@ -96,7 +75,7 @@ class Channel(Endpoint):
         super().__init__(network)
         self.secure = network.secure
         self.outage = Outage([], [])
-        self._route = _Route(union(network.graph), self.comm)
+        self._route = TreeAllReduce(union(network.graph), self.comm)
         self._failures = None
         if network.changing and self.n_agents > 1:
             from dgtd_learners.networks.failures import LinkFailures  # numba is slow to import
@@ -139,12 +118,12 @@ class Channel(Endpoint):
             route, rounds = found
             floats = terms.shape[1] // 2 if self.secure else terms.shape[1]  # two limbs a float
             self.counters += (rounds, route.n_messages * floats)
-            return route.add(terms, (self._aggregation if self.secure else self.comm).sendrecv)
+            return route(terms, (self._aggregation if self.secure else self.comm).sendrecv)
 
         total = self._aggregation.total(values, all_reduce) if self.secure else all_reduce(values)
         return None if total is None else np.repeat(total[None] / self.n_agents, len(values), 0)
 
-    def _find_route(self, step: int, patience: int) -> tuple[_Route, int] | Outage:
+    def _find_route(self, step: int, patience: int) -> tuple[TreeAllReduce, int] | Outage:
         """The route of an all-reduce that starts at `step`, and the rounds that it takes."""
         route, failures, down = self._route, self._failures, np.zeros(0, np.int64)
         if failures is None:
@@ -162,7 +141,7 @@ class Channel(Endpoint):
             links, needed = failures.without(down)
             if needed:
                 return Outage([], needed)
-            route = _Route(links, self.comm)
+            route = TreeAllReduce(links, self.comm)
 
     def hop(self, links: Integers, floats: Integers, step: int, patience: int) -> Flags:
         """Count one round of messages between neighbours.

@@ -7,7 +7,11 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from dgtd_learners.aliases import Integers
+
 Value = TypeVar("Value")
+Buffers = Mapping[int, NDArray]  # by the rank at the other end
+SendRecv = Callable[[Buffers, Buffers], None]
 SAME_STEPS = "all ranks must take the same number of steps"
 
 
@@ -26,16 +30,14 @@ class Communicator:
         """Every rank's `value`, on every rank. For what holds no reward."""
         return [value]
 
-    def sendrecv(self, outgoing: Mapping[int, NDArray], incoming: Mapping[int, NDArray]) -> None:
+    def sendrecv(self, outgoing: Buffers, incoming: Buffers) -> None:
         """Send to, and fill from, the ranks that are the keys: none, in a single process."""
 
     def secret_with(self, agent: int) -> bytes:
         """What only this process and `agent` know, to bind their masks. One owner needs none."""
         return b""
 
-    def persistent_sendrecv(
-        self, sends: Mapping[int, NDArray], receives: Mapping[int, NDArray]
-    ) -> Callable:
+    def persistent_sendrecv(self, sends: Buffers, receives: Buffers) -> Callable:
         """A function that does a `sendrecv` of these buffers whenever it is called."""
         raise RuntimeError("a single process has no other ranks to send to")
 
@@ -44,13 +46,13 @@ class Communicator:
         """A block in which an error on this rank must not leave the others waiting."""
         yield
 
-    def block_starts(self, n_agents: int) -> NDArray[np.int64]:
+    def block_starts(self, n_agents: int) -> Integers:
         """(size + 1,): rank r holds the agents from entry r up to entry r + 1."""
         if n_agents < self.size:
             raise ValueError(f"there are {self.size} ranks but only {n_agents} agents; use fewer")
         return np.arange(self.size + 1) * n_agents // self.size
 
-    def owners(self, n_agents: int) -> NDArray[np.int64]:
+    def owners(self, n_agents: int) -> Integers:
         """(N,): the rank that holds each agent."""
         return np.repeat(np.arange(self.size), np.diff(self.block_starts(n_agents)))
 
@@ -74,3 +76,28 @@ class Communicator:
                         f"ranks have mismatched settings: {name} is {first.get(name)!r} on rank 0 "
                         f"and {other.get(name)!r} on rank {rank}"
                     )
+
+
+class Transfer:
+    """One rank's part in moving some rows of a table between ranks.
+
+    Args:
+        rows: (m,) each row's place in this rank's table. All ranks list the rows in one order.
+        sources: (m,) the rank that has each.
+        targets: (m,) the rank that needs it.
+        rank: This process's.
+    """
+
+    def __init__(self, rows: Integers, sources: Integers, targets: Integers, rank: int) -> None:
+        def by_peer(near: Integers, far: Integers) -> dict[int, Integers]:
+            peers = np.unique(far[(near == rank) & (far != rank)]).tolist()
+            return {peer: rows[(near == rank) & (far == peer)] for peer in peers}
+
+        self._sends, self._receives = by_peer(sources, targets), by_peer(targets, sources)
+
+    def __call__(self, table: NDArray, sendrecv: SendRecv) -> None:
+        """Send the rows that other ranks need, and fill those that they have."""
+        arrivals = {peer: table[rows] for peer, rows in self._receives.items()}
+        sendrecv({peer: table[rows] for peer, rows in self._sends.items()}, arrivals)
+        for peer, rows in self._receives.items():
+            table[rows] = arrivals[peer]

@@ -8,6 +8,7 @@ from dgtd_learners.aliases import Floats, Integers
 from dgtd_learners.kernels.links import Halo, Links, Wiring
 from dgtd_learners.kernels.machine.simd import padded, zero_rows
 from dgtd_learners.networks.channel import Endpoint
+from dgtd_learners.networks.communicator import Buffers
 from dgtd_learners.networks.failures import LinkFailures
 from dgtd_learners.networks.network import Network, union
 
@@ -80,18 +81,19 @@ class Exchange(Endpoint):
 
     def _halo(self, near: Integers, far: Integers, width: int) -> Halo:
         """The halo of the links from local rows `near` to agents `far` of other processes."""
-        if not len(far):
-            return Halo(0, np.zeros(0, np.int64), np.zeros((0, width)), np.zeros((0, width)))
         owners = self.comm.owners(self.n_agents)
-        peers, counts = np.unique(owners[np.unique(far)], return_counts=True)
-        rows = [np.unique(near[owners[far] == peer]) for peer in peers]
-        outbox, inbox = np.zeros((sum(map(len, rows)), width)), np.zeros((counts.sum(), width))
-        outgoing = np.split(outbox, np.cumsum([len(part) for part in rows])[:-1])
-        incoming = np.split(inbox, np.cumsum(counts)[:-1])
-        sendrecv = self.comm.persistent_sendrecv(
-            dict(zip(peers.tolist(), outgoing, strict=True)),
-            dict(zip(peers.tolist(), incoming, strict=True)),
-        )
+        targets, rows = np.unique([owners[far], near], axis=1).copy()  # the kernels need C order
+        sources = owners[np.unique(far)]
+        outbox, inbox = np.zeros((len(targets), width)), np.zeros((len(sources), width))
+        if not len(far):
+            return Halo(0, rows, outbox, inbox)
+        sendrecv = self.comm.persistent_sendrecv(_split(outbox, targets), _split(inbox, sources))
         self._callback = ctypes.CFUNCTYPE(None)(sendrecv)  # must outlive its address
         address = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
-        return Halo(address, np.concatenate(rows), outbox, inbox)
+        return Halo(address, rows, outbox, inbox)
+
+
+def _split(buffer: Floats, ranks: Integers) -> Buffers:
+    """Views of each rank's rows of a buffer, given the rows' `ranks` in ascending order."""
+    peers, firsts = np.unique(ranks, return_index=True)
+    return dict(zip(peers.tolist(), np.split(buffer, firsts[1:]), strict=True))

@@ -18,7 +18,6 @@ _TWO_WAY = "links must be two-way unless secure=True"
 
 def named_adjacency(name: str, n_agents: int, seed: int) -> sparse.csr_array:
     """The (N, N) adjacency matrix of one of `GRAPH_NAMES`."""
-    checks.one_of("graph", name, GRAPH_NAMES)
     n = checks.whole_number("n_agents", n_agents)
     nodes = np.arange(n)
     pairs: tuple[np.ndarray, ...] = (nodes[:-1], nodes[1:])

@@ -5,17 +5,14 @@ import os
 import sys
 import time
 import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
-from types import TracebackType
+from functools import cache, partial
 
-import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from dgtd_learners.networks.communicator import SAME_STEPS, Communicator, Value
+from dgtd_learners.networks.communicator import SAME_STEPS, Buffers, Communicator, Value
 
 _DATA, _FAREWELL, _SUM = 1, 2, 3  # the tags of halos, of a rank's exit and of the all-reduce
 _SPINS = 50  # polls before a waiting rank offers its core to others
@@ -42,30 +39,20 @@ class MpiCommunicator(Communicator):
         if self.size > 1:
             threadpool_limits(1)  # the ranks already occupy the cores
             atexit.register(self._say_farewell)
-            previous_hook = sys.excepthook
-
-            def report_and_abort(
-                kind: type[BaseException], error: BaseException, trace: TracebackType | None
-            ) -> None:
-                previous_hook(kind, error, trace)
-                self._abort(str(error) or kind.__name__)
-
-            sys.excepthook = report_and_abort
+            sys.excepthook = partial(self._report_and_abort, sys.excepthook)
 
     def allgather(self, value: Value) -> list[Value]:
         """Every rank's `value`, on every rank."""
         self._wait([self._mpi.Ibarrier()], "allgather")
         return self._mpi.allgather(value)
 
-    def sendrecv(self, outgoing: Mapping[int, NDArray], incoming: Mapping[int, NDArray]) -> None:
+    def sendrecv(self, outgoing: Buffers, incoming: Buffers) -> None:
         """Send to, and fill from, the ranks that are the keys."""
         requests = [self._mpi.Irecv(rows, rank, _SUM) for rank, rows in incoming.items()]
         requests += [self._mpi.Isend(rows, rank, _SUM) for rank, rows in outgoing.items()]
         self._wait(requests, "sendrecv")
 
-    def persistent_sendrecv(
-        self, sends: Mapping[int, NDArray], receives: Mapping[int, NDArray]
-    ) -> Callable:
+    def persistent_sendrecv(self, sends: Buffers, receives: Buffers) -> Callable:
         """A function that does a `sendrecv` of these buffers whenever it is called."""
         requests = [self._mpi.Recv_init(rows, rank, _DATA) for rank, rows in receives.items()]
         requests += [self._mpi.Send_init(rows, rank, _DATA) for rank, rows in sends.items()]
@@ -75,7 +62,7 @@ class MpiCommunicator(Communicator):
                 MPI.Prequest.Startall(requests)
                 self._wait(requests, "sendrecv")
             except BaseException as error:
-                self._abort(str(error) or type(error).__name__)
+                self._abort(error)
 
         weakref.finalize(start_and_wait, _free, requests)
         return start_and_wait
@@ -87,7 +74,7 @@ class MpiCommunicator(Communicator):
             yield
         except Exception as error:
             if self.size > 1:
-                self._abort(str(error) or type(error).__name__)
+                self._abort(error)
             raise
 
     def _wait(self, requests: list, operation: str) -> None:
@@ -100,8 +87,7 @@ class MpiCommunicator(Communicator):
                 self._check_the_others(operation)
 
     def _check_the_others(self, operation: str) -> None:
-        if self._mpi.Iprobe(tag=_FAREWELL):
-            self._hear_farewell()
+        self._hear_farewells()
         for rank, operations in self._departed.items():
             if operations < self._operations:
                 self._abort(f"rank {rank} has exited, but this rank still needs it; {SAME_STEPS}")
@@ -110,25 +96,26 @@ class MpiCommunicator(Communicator):
         if operation == "allgather" and self._mpi.Iprobe(tag=_DATA):
             self._abort(f"a neighbour is still learning while this rank has finished; {SAME_STEPS}")
 
-    def _hear_farewell(self) -> None:
-        message = np.zeros(2, dtype=np.int64)
-        self._mpi.Recv(message, tag=_FAREWELL)
-        self._departed[int(message[0])] = int(message[1])
+    def _hear_farewells(self) -> None:
+        while self._mpi.Iprobe(tag=_FAREWELL):
+            self._departed |= self._mpi.recv(tag=_FAREWELL)
 
     def _say_farewell(self) -> None:
         if MPI.Is_finalized():
             return
-        message = np.array([self.rank, self._operations], dtype=np.int64)
-        others = [rank for rank in range(self.size) if rank != self.rank]
-        sent = [self._mpi.Isend(message, rank, _FAREWELL) for rank in others]
-        while len(self._departed) < len(others):
-            if self._mpi.Iprobe(tag=_FAREWELL):
-                self._hear_farewell()
-            else:
-                time.sleep(0.002)
+        farewell = {self.rank: self._operations}
+        sent = [self._mpi.isend(farewell, rank, _FAREWELL) for rank in range(self.size)]
+        while len(self._departed) < self.size:
+            time.sleep(0.002)
+            self._hear_farewells()
         MPI.Request.Waitall(sent)
 
-    def _abort(self, message: str) -> None:
+    def _report_and_abort(self, report: Callable, kind: type, error: object, trace: object) -> None:
+        report(kind, error, trace)
+        self._abort(error)
+
+    def _abort(self, cause: object) -> None:
+        message = str(cause) or type(cause).__name__
         sys.stderr.write(f"dgtd: error on rank {self.rank}: {' '.join(message.split())}\n")
         sys.stderr.flush()
         time.sleep(0.2)  # the launcher drops output that it has not yet forwarded

@@ -6,6 +6,7 @@ from scipy import sparse
 
 from dgtd_learners.aliases import Floats, Integers
 from dgtd_learners.networks.channel import Channel
+from dgtd_learners.networks.communicator import Transfer
 from dgtd_learners.networks.network import union
 
 
@@ -34,14 +35,15 @@ class Relay:
         self._channel = channel
         paths = [p[::-1] for own in paths_within(union(channel.network.graph), hops) for p in own]
         self._hops = hops = max(map(len, paths)) - 1
+        local, rank_of = channel.agents, channel.comm.owners(channel.n_agents)
+        paths = [path for path in paths if path[0] in local or path[-1] in local]
+        senders, receivers = np.array([(path[0], path[-1]) for path in paths]).T
+        sources, targets, rank = rank_of[senders], rank_of[receivers], channel.comm.rank
+        self._transfer = Transfer(np.arange(len(paths)), sources, targets, rank)
+        self._written, self._read = sources == rank, targets == rank
+        self.senders, self.receivers = senders[self._written], receivers[self._written]
         self._routes = np.array([path + [-1] * (hops + 1 - len(path)) for path in paths])
-        self._from, self._to = np.array([(path[0], path[-1]) for path in paths]).T
-        rank_of = channel.comm.owners(channel.n_agents)
-        source, target = rank_of[self._from], rank_of[self._to]
-        me = channel.comm.rank
-        self._written, self._read = source == me, target == me
-        self.senders, self.receivers = self._from[self._written], self._to[self._written]
-        self._targets, self._sources = target[self._written], source[self._read]
+        self._firsts = receivers[self._read].searchsorted(local)
 
     def sum(self, messages: Floats, sizes: Integers, step: int, patience: int) -> Floats:
         """(n, d) the sum of what reaches each local agent, of the (m, d) `messages`.
@@ -52,20 +54,13 @@ class Relay:
             step: The env step at which the messages are ready.
             patience: The rounds in which a message must arrive, or else it is lost.
         """
-        channel, rank = self._channel, self._channel.comm.rank
         routes, wait = self._routes[self._written], patience // max(self._hops, 1)
         alive = np.ones(len(routes), bool)
         for leg in range(self._hops):
             going = np.flatnonzero(alive & (routes[:, leg + 1] >= 0))
             links, floats = routes[going, leg : leg + 2], sizes[self.receivers[going]]
-            alive[going] = channel.hop(links, floats, step + leg * wait, wait)
-        messages = np.where(alive[:, None], messages, 0.0)
-        inbox = np.empty((len(self._sources), messages.shape[1]))
-        outgoing = {int(r): messages[self._targets == r] for r in np.unique(self._targets)}
-        incoming = {int(r): inbox[self._sources == r] for r in np.unique(self._sources)}
-        del incoming[rank]
-        inbox[self._sources == rank] = outgoing.pop(rank)
-        channel.comm.sendrecv(outgoing, incoming)
-        for source, rows in incoming.items():
-            inbox[self._sources == source] = rows
-        return np.add.reduceat(inbox, self._to[self._read].searchsorted(channel.agents))
+            alive[going] = self._channel.hop(links, floats, step + leg * wait, wait)
+        table = np.empty((len(self._routes), messages.shape[1]))
+        table[self._written] = np.where(alive[:, None], messages, 0.0)
+        self._transfer(table, self._channel.comm.sendrecv)
+        return np.add.reduceat(table[self._read], self._firsts)

@@ -3,15 +3,14 @@
 import hashlib
 import math
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dgtd_learners.aliases import Floats, Integers
 from dgtd_learners.networks import fixed_point
-from dgtd_learners.networks.communicator import Communicator
+from dgtd_learners.networks.communicator import Buffers, Communicator
 
 try:
     from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
@@ -114,7 +113,7 @@ class SecureAggregation:
                 rows[subtracts] -= mask
         return terms
 
-    def sendrecv(self, outgoing: Mapping[int, NDArray], incoming: Mapping[int, NDArray]) -> None:
+    def sendrecv(self, outgoing: Buffers, incoming: Buffers) -> None:
         """The communicator's `sendrecv`, after the carries, so that all bits are uniform."""
         arrivals = {rank: np.empty(rows.shape, np.uint32) for rank, rows in incoming.items()}
         departures = {rank: fixed_point.carried(rows) for rank, rows in outgoing.items()}

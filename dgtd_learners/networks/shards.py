@@ -53,8 +53,7 @@ def reading(comm: Communicator, path: FilePath, kind: str) -> Iterator[Content]:
             comm.allgather(content["stamp"])
             yield content
         return
-    nothing: dict[str, Any] = {}
-    stamp = comm.allgather(nothing)[0]
+    stamp: Content = comm.allgather({})[0]
     shard = _shard(path, comm.rank, stamp["generation"])
     with storage.reading(shard, kind) as content:
         if content["stamp"] != stamp:

@@ -1,12 +1,10 @@
 """The communicator of separate owners: one agent each, and values along a spanning tree."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from numpy.typing import NDArray
-
 from dgtd_learners.networks import wire
-from dgtd_learners.networks.communicator import Communicator, Value
+from dgtd_learners.networks.communicator import Buffers, Communicator, Value
 from dgtd_learners.networks.delivery import Delivery
 from dgtd_learners.networks.tree import Tree
 
@@ -44,7 +42,7 @@ class SiteCommunicator(Communicator):
         found = wire.unpack(data)
         return [found[str(rank)] for rank in range(self.size)]
 
-    def sendrecv(self, outgoing: Mapping[int, NDArray], incoming: Mapping[int, NDArray]) -> None:
+    def sendrecv(self, outgoing: Buffers, incoming: Buffers) -> None:
         """Send to, and fill from, the neighbours that are the keys."""
         for rank, rows in outgoing.items():
             self._delivery.send(rank, wire.pack(rows))

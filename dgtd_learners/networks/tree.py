@@ -1,6 +1,6 @@
 """The tree all-reduce: sums go up a spanning tree, and the total comes back down."""
 
-from collections.abc import Callable, Mapping
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +9,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from dgtd_learners.aliases import Integers
-
-# (outgoing, incoming): sends to, and fills from, the ranks that are the keys
-SendRecv = Callable[[Mapping[int, NDArray], Mapping[int, NDArray]], None]
+from dgtd_learners.networks.communicator import Communicator, SendRecv, Transfer
 
 
 class Tree(NamedTuple):
@@ -50,13 +48,6 @@ def spanning_trees(links: sparse.csr_array) -> tuple[Tree, Tree]:
     return _breadth_first(sparse.csr_array(links.T), root), _breadth_first(links, root)
 
 
-class _Stage(NamedTuple):
-    heads: Integers  # the rows that become subtotals
-    adder: sparse.csr_array
-    sends: dict[int, list[int]]  # rank: rows
-    receives: dict[int, list[int]]
-
-
 class TreeAllReduce:
     """One process's part in the all-reduce.
 
@@ -66,58 +57,66 @@ class TreeAllReduce:
     processes changes no bit.
 
     Args:
-        up: The tree along which the sums go to the root.
-        down: The tree along which the total comes back.
-        owners: The rank that holds each agent.
-        rank: This process's.
+        links: The graph whose spanning trees carry the sums.
+        comm: The communicator that holds its agents.
+
+    Attributes:
+        depth: The rounds that it takes if no link is down.
+        messages: The senders and the receivers, in order.
+        n_messages: Those that this process's agents send.
+        n_keys: The public keys that they pass on before a secure aggregation: each branch's go
+            up, and all of them come down.
     """
 
-    def __init__(self, up: Tree, down: Tree, owners: Integers, rank: int) -> None:
-        owner = owners.tolist()
-        runs = _runs(up, owner)
-        own = [agent for agent, holder in enumerate(owner) if holder == rank]
-        heard = [a for a in up.order[1:] if owner[a] != rank and owner[up.parent[a]] == rank]
-        row = {agent: index for index, agent in enumerate(own + heard)}
-        self._n_rows, self._root = len(row), row.get(up.order[0])
+    def __init__(self, links: sparse.csr_array, comm: Communicator) -> None:
+        up, down = spanning_trees(links)
+        n_agents, rank = len(up.order), comm.rank
+        owner, sizes = comm.owners(n_agents), up.sizes()
+        rising = [(agent, up.parent[agent], sizes[agent]) for agent in up.order[:0:-1]]
+        falling = [(down.parent[agent], agent, n_agents) for agent in down.order[1:]]
+        senders, receivers, keys = np.array(rising + falling, np.int64).reshape(-1, 3).T
+        self.depth, self.messages = max(up.depths()) + max(down.depths()), (senders, receivers)
+        own_keys = keys[owner[senders] == rank]
+        self.n_messages, self.n_keys = len(own_keys), int(own_keys.sum())
+
+        # The table has a row for each local agent, and for each child of one.
+        ranks, parent_owner = owner.tolist(), owner[up.parent]
+        held = np.flatnonzero((owner == rank) | (parent_owner == rank))
+        self._n_rows, self._root = len(held), np.argmax(held == up.order[0])
+        self._first = np.argmax(owner[held] == rank)
         self._stages = []
-        for stage in runs:
-            mine = {head: terms for head, terms in stage.items() if owner[head] == rank}
-            columns = [row[term] for terms in mine.values() for term in terms]
-            starts = np.cumsum([0, *map(len, mine.values())])
-            ones = np.ones(len(columns), np.int8)
-            adder = sparse.csr_array((ones, columns, starts), shape=(len(mine), len(row)))
-            sends: dict[int, list[int]] = {}
-            receives: dict[int, list[int]] = {}
-            for head in stage:
-                parent = head if up.parent[head] < 0 else up.parent[head]
-                source, target = owner[head], owner[parent]
-                if source == rank != target:
-                    sends.setdefault(target, []).append(row[head])
-                elif target == rank != source:
-                    receives.setdefault(source, []).append(row[head])
-            heads = np.array([row[head] for head in mine], dtype=np.int64)
-            self._stages.append(_Stage(heads, adder, sends, receives))
+        for runs in _runs(up, ranks):
+            heads = np.array(list(runs))
+            local = heads[owner[heads] == rank]
+            adder = _adder([runs[head] for head in local.tolist()], held)
+            transfer = Transfer(held.searchsorted(heads), owner[heads], parent_owner[heads], rank)
+            self._stages.append((held.searchsorted(local), adder, transfer))
+
         # A process hears the total once, at its agent nearest the root.
-        told_by = {owner[down.order[0]]: -1}
-        for agent in down.order[1:]:
-            told_by.setdefault(owner[agent], owner[down.parent[agent]])
-        self._hears = [told_by[rank]] if told_by[rank] >= 0 else []
-        self._tells = [other for other, teller in told_by.items() if teller == rank]
+        told_by: dict[int, int] = {}
+        for agent in down.order:
+            told_by.setdefault(ranks[agent], ranks[down.parent[agent]])
+        self._hears = {told_by[rank]} - {rank}
+        self._tells = [other for other, teller in told_by.items() if teller == rank != other]
 
     def __call__(self, terms: NDArray, sendrecv: SendRecv) -> NDArray:
         """(d,) the sum over all agents, from the local agents' (n, d) floats or integers."""
-        rows = np.empty((self._n_rows, terms.shape[1]), terms.dtype)
-        rows[: len(terms)] = terms
-        for heads, adder, sends, receives in self._stages:
-            rows[heads] = adder @ rows
-            arrivals = {rank: rows[places] for rank, places in receives.items()}
-            sendrecv({rank: rows[places] for rank, places in sends.items()}, arrivals)
-            for rank, places in receives.items():
-                rows[places] = arrivals[rank]
-        total = rows[self._root or 0].copy()
+        table = np.empty((self._n_rows, terms.shape[1]), terms.dtype)
+        table[self._first : self._first + len(terms)] = terms
+        for heads, adder, transfer in self._stages:
+            table[heads] = adder @ table
+            transfer(table, sendrecv)
+        total = table[self._root].copy()  # or, without the root, a buffer for it
         sendrecv({}, dict.fromkeys(self._hears, total))
         sendrecv(dict.fromkeys(self._tells, total), {})
         return total
+
+
+def _adder(runs: list[list[int]], held: Integers) -> sparse.csr_array:
+    """The matrix that sums each run from left to right, in a table whose rows are `held`."""
+    columns, starts = held.searchsorted([*chain(*runs)]), np.cumsum([0, *map(len, runs)])
+    ones = np.ones(len(columns), np.int8)
+    return sparse.csr_array((ones, columns, starts), shape=(len(runs), len(held)))
 
 
 def _runs(up: Tree, owner: list[int]) -> list[dict[int, list[int]]]:
