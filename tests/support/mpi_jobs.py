@@ -52,25 +52,10 @@ def results(mpi, folder):
     return found
 
 
-def fail(fault, rank):
-    learner = AutoDGTD(Network("path", 2, mpi=True), 2, 0.9 - 0.1 * (rank and fault == "gamma"))
-    batch = random_batch(100, 1, 2)
-    learner.update(batch)
-    if rank and fault == "exit":
-        sys.exit(0)
-    if rank and fault == "nan":
-        batch.rewards[5] = np.nan
-    learner.update(batch[:50] if rank and fault == "shorter" else batch)
-    learner.settle()
-
-
 if __name__ == "__main__":
     from mpi4py import MPI
 
     warnings.simplefilter("ignore")
-    if sys.argv[1] == "compare":
-        everything = results(True, Path(sys.argv[2]))
-        if MPI.COMM_WORLD.rank == 0:
-            np.savez(Path(sys.argv[2]) / "results.npz", **everything)
-    else:
-        fail(sys.argv[1], MPI.COMM_WORLD.rank)
+    everything = results(True, Path(sys.argv[1]))
+    if MPI.COMM_WORLD.rank == 0:
+        np.savez(Path(sys.argv[1]) / "results.npz", **everything)

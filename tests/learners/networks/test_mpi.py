@@ -8,14 +8,19 @@ import pytest
 from helpers import DGTD, ROOT, mpiexec, run, short_run
 from mpi_jobs import results
 
-JOBS = [sys.executable, str(ROOT / "tests" / "support" / "mpi_jobs.py")]
+SUPPORT = ROOT / "tests" / "support"
+
+
+@pytest.fixture(scope="module")
+def expected(tmp_path_factory):
+    """Found first, so that the ranks find compiled kernels."""
+    return results(mpi=False, folder=tmp_path_factory.mktemp("alone"))
 
 
 @short_run
 @pytest.mark.parametrize("ranks", [2, 4])
-def test_ranks_give_the_one_process_weights(ranks, tmp_path):
-    expected = results(mpi=False, folder=tmp_path)  # first, so that the ranks find compiled kernels
-    finished = run(mpiexec(ranks), JOBS, "compare", tmp_path)
+def test_ranks_give_the_one_process_weights(ranks, expected, tmp_path):
+    finished = run(mpiexec(ranks), sys.executable, SUPPORT / "mpi_jobs.py", tmp_path)
     assert finished.returncode == 0, finished.stderr
     with np.load(tmp_path / "results.npz") as found:
         assert set(found) == set(expected)
@@ -40,7 +45,7 @@ def test_the_command_prints_once():
     ],
 )
 def test_a_fault_on_one_rank_ends_the_job(fault, message):
-    finished = run(mpiexec(2), JOBS, fault)
+    finished = run(mpiexec(2), sys.executable, SUPPORT / "mpi_faults.py", fault)
     assert finished.returncode != 0
     assert message in finished.stderr
 

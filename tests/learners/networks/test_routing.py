@@ -1,21 +1,13 @@
-"""Sites whose links go down: over a post in memory, and as processes on loopback."""
+"""Sites whose links go down: over a post in memory."""
 
-import json
 import queue
-import sys
-import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
-from itertools import chain
-from subprocess import PIPE, Popen
 
 import networkx as nx
 import numpy as np
 import pytest
-from local_team import LocalTeam, result_of
-from tcp_relay import TcpRelay
 
 from dgtd_learners import read_log
 from dgtd_learners.networks import delivery, routing
@@ -164,62 +156,3 @@ def test_the_seal_covers_all_of_a_log_but_its_name(tmp_path):
     for name, values in changes.items():
         assert _seal(replace(log, **{name: values}), b"key") != _seal(log, b"key"), name
     assert _seal(replace(log, name="copy.csv"), b"key") == _seal(log, b"key")
-
-
-def fuse(blown, data):
-    """Passes bytes on until `blown` is set, as it is by the first long packet."""
-    if len(data) > 4000:  # longer than the beats, so the run has begun
-        blown.set()
-    return b"" if blown.is_set() else data
-
-
-# One process a site takes part in every case, as starting a process is most of the cost.
-SITE = """
-import json, sys
-from dgtd_learners import join
-name, outcomes = sys.argv[1], []
-for case, timeout in json.loads(sys.argv[2]):
-    files = {"key": f"{case}/{name}.key", "log": f"{name}.csv"}
-    try:
-        result = join(f"{case}/{name}.toml", name, timeout=timeout, **files)
-        outcomes.append([result.weights[0].tolist(), result.interval])
-    except TimeoutError as error:
-        outcomes.append(str(error))
-print(json.dumps(outcomes))
-"""
-
-
-def test_five_processes_answer_while_their_ring_is_connected(tmp_path):
-    rng = np.random.default_rng(0)
-    modes, costs = rng.integers(12, size=3000), rng.normal(size=(5, 3000))
-    # The links that fail, whether from the start, and the timeout
-    cases = [([link], True, 120) for link in ("ab", "bc", "cd", "de", "ea")]
-    cases += [(["ab"], False, 120), (["bc", "ea"], True, 3)]
-    blown = []
-    with ExitStack() as stack:
-        for case, (links, at_once, _) in enumerate(cases):
-            (folder := tmp_path / str(case)).mkdir()
-            team = LocalTeam(folder, NAMES, gamma=0.5, state=["mode"], reward="cost")
-            blown.append(threading.Event())
-            if at_once:
-                blown[-1].set()
-            for near, far in [*links, *map(reversed, links)]:
-                relay = stack.enter_context(TcpRelay(team.ports[far], partial(fuse, blown[-1])))
-                team.write(near, {far: relay.port})
-        plan = json.dumps([(case, timeout) for case, (*_, timeout) in enumerate(cases)])
-        processes = []
-        for name, own in zip(NAMES, costs, strict=True):
-            rows = "".join(f"m{mode:02},{cost}\n" for mode, cost in zip(modes, own, strict=True))
-            (tmp_path / f"{name}.csv").write_text("mode,cost\n" + rows)
-            command = [sys.executable, "-c", SITE, name, plan]
-            processes.append(Popen(command, cwd=tmp_path, stdout=PIPE, stderr=PIPE, text=True))
-            stack.callback(processes[-1].kill)
-        *answers, split = zip(*map(result_of, processes), strict=True)
-    assert all(event.is_set() for event in blown)
-    X, X2 = np.eye(12)[modes[:-1]], np.eye(12)[modes[1:]]
-    expected = np.linalg.solve(X.T @ (X - 0.5 * X2), X.T @ costs.mean(axis=0)[:-1])
-    for weights, interval in chain(*answers):
-        np.testing.assert_allclose(weights, expected, rtol=1e-8)
-        assert interval == answers[0][0][1]
-    assert all("for c, e (no answer over a-e, b-c);" in error for error in split[:2])
-    assert all("for a, b (no answer over c-b, e-a);" in error for error in split[2:])

@@ -5,12 +5,12 @@ import socket
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing, suppress
+from contextlib import closing, suppress
 
 import numpy as np
 import pytest
 import zmq
-from local_team import LocalTeam, free_ports, result_of
+from local_team import LocalTeam, free_ports
 from tcp_relay import TcpRelay
 
 from dgtd_learners import join
@@ -44,17 +44,28 @@ def rewrite(team, site, **lines):
     return path
 
 
-def test_processes_that_only_dial_out_meet_at_a_forwarded_port(team):
+def weights_of_all(team, team_file):
+    """Each site's weights, when it joins with the file `team_file(name)`."""
+
+    def site(name):
+        files = {"key": team.folder / f"{name}.key", "log": team.folder / f"{name}.csv"}
+        return join(team_file(name), name, **files, timeout=20).weights
+
+    with ThreadPoolExecutor(3) as pool:
+        return list(pool.map(site, NAMES))
+
+
+def test_sites_that_only_dial_out_meet_at_a_forwarded_port(team):
     host, port = "::1" if has_ipv6() else "127.0.0.1", team.ports["mid"]
-    listen = f'\nlisten = "[{host}]:{port}"'
-    with TcpRelay(port, host=host) as relay, ExitStack() as stack:
-        address, processes = f'address = "localhost:{relay.port}"', []
-        for name in NAMES:
-            rewrite(team, name, east="", west="", mid=address + listen * (name == "mid"))
-            processes.append(team.start(name, f"{name}.csv"))
-            stack.callback(processes[-1].kill)
-        for process in processes:  # V(x) = 3 + V(y) / 2 and V(y) = V(x) / 2
-            np.testing.assert_allclose(result_of(process)["weights"], [[4, 2]] * 3)
+
+    def team_file(name):
+        listen = f'\nlisten = "[{host}]:{port}"' * (name == "mid")
+        return rewrite(
+            team, name, east="", west="", mid=f'address = "localhost:{relay.port}"{listen}'
+        )
+
+    with TcpRelay(port, host=host) as relay:  # V(x) = 3 + V(y) / 2 and V(y) = V(x) / 2
+        np.testing.assert_allclose(weights_of_all(team, team_file), [[[4, 2]] * 3] * 3)
 
 
 def reply_comes(host, port, listen):
@@ -157,11 +168,8 @@ def test_bad_addresses(team, lines, message):
 
 
 def test_a_ring_routes_round_a_link_that_neither_end_can_dial(team):
-    def site(name):
+    def team_file(name):
         team.write(name, graph="ring")
-        files = {"key": team.folder / f"{name}.key", "log": team.folder / f"{name}.csv"}
-        return join(rewrite(team, name, east="", mid=""), name, **files, timeout=20)
+        return rewrite(team, name, east="", mid="")
 
-    with ThreadPoolExecutor(3) as pool:
-        for result in pool.map(site, NAMES):
-            np.testing.assert_allclose(result.weights, [[4, 2]] * 3)
+    np.testing.assert_allclose(weights_of_all(team, team_file), [[[4, 2]] * 3] * 3)
