@@ -40,12 +40,14 @@ def _quick_clock(monkeypatch):
 class BadPost:
     """Loses, repeats and reorders packets, replays old ones, and adds broken ones."""
 
-    def __init__(self, boxes, rank):
+    def __init__(self, boxes, rank, loses_farewells):
         self.boxes, self.rank, self.sent, self.rng = boxes, rank, [], random.Random(rank)
+        self.loses_farewells = loses_farewells  # which keeps a site waiting until its time is up
 
     def send(self, rank, packet):
         self.sent.append((rank, packet))
-        if self.rng.random() < 0.7:
+        farewell = all(state.leaving for state in wire.Packet.from_bytes(packet).states)
+        if self.rng.random() < 0.7 or (farewell and not self.loses_farewells):
             self.boxes[rank].put((self.rank, packet))
         if self.rng.random() < 0.3:
             rank, old = self.rng.choice(self.sent)
@@ -58,12 +60,12 @@ class BadPost:
                 yield self.boxes[self.rank].get_nowait()
 
 
-def on_sites(work, present=range(4)):
+def on_sites(work, present=range(4), loses_farewells=False):
     """`work(rank, start)` in a thread a site, where `start` is as the start of a process."""
     boxes = [queue.Queue() for _ in NAMES]
 
     def site(rank):
-        post = BadPost(boxes, rank)
+        post = BadPost(boxes, rank, loses_farewells)
 
         def start(timeout=60, show=str, **settings):
             router = Router(post, nx.path_graph(4), NAMES, rank, [b"secret"] * 4, settings)
@@ -84,7 +86,7 @@ def test_lost_late_and_repeated_packets_change_nothing():
         line.leave()
         return found
 
-    for found in on_sites(work):
+    for found in on_sites(work, loses_farewells=True):
         for size, values in zip((0, 3, 30_000, 1), found, strict=True):
             np.testing.assert_equal(values, [{"rows": np.arange(size) + i} for i in range(4)])
 
