@@ -3,8 +3,8 @@
 import re
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dgtd_envs.tables.cells import Flags, Floats
 from dgtd_envs.tables.columns import PRICE_NAMES, Column, called, find_named, time_columns
 from dgtd_envs.tables.numbers import is_number
 from dgtd_envs.tables.table import Table
@@ -13,7 +13,7 @@ from dgtd_envs.tables.table import Table
 _FEWEST_ADDENDS = 4
 
 
-def price_series(table: Table, wanted: str | int | None) -> NDArray[np.float64]:
+def price_series(table: Table, wanted: str | int | None) -> Floats:
     """The prices in the column that `wanted` names or numbers, or the closes, oldest first."""
     dates = time_columns(table.columns)
     column = _price_column(table, dates, wanted)
@@ -76,9 +76,7 @@ def _close_of_bars(table: Table, numeric: list[Column]) -> list[Column]:
     return []
 
 
-def _oldest_first(
-    table: Table, dates: list[Column], prices: NDArray[np.float64], kept: NDArray[np.bool_]
-) -> NDArray[np.float64]:
+def _oldest_first(table: Table, dates: list[Column], prices: Floats, kept: Flags) -> Floats:
     rows, times = np.flatnonzero(kept), table.times(dates, kept)
     _, firsts, which = np.unique(times, return_index=True, return_inverse=True)
     earlier = rows[firsts[which]]

@@ -3,11 +3,16 @@
 import csv
 import re
 from itertools import pairwise
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Integers: TypeAlias = NDArray[np.int64]
+Flags: TypeAlias = NDArray[np.bool_]
 
 TEXT = pa.large_string()
 SAMPLE_SIZE = 100  # rows that show a column's form, and are few enough to look at in Python
@@ -21,48 +26,53 @@ _GUARDED = r"""^=?['"]|^=[-\d]|\d\D?['"]$"""
 class CellError(ValueError):
     """A fault in one cell of a column, whose place in the file the table adds."""
 
-    def __init__(self, faulty: NDArray[np.bool_], message: str) -> None:
+    def __init__(self, row: int | np.integer, message: str) -> None:
         super().__init__(message)
-        self.row = int(np.argmax(faulty))
+        self.row = row
 
 
-def matches(cells: pa.Array, pattern: str) -> NDArray[np.bool_]:
+def refuse(cells: pa.Array, faulty: Flags, message: str) -> None:
+    """Raise `message` if any cell is faulty, with the first such cell in place of its braces."""
+    if faulty.any():
+        row = np.argmax(faulty)
+        raise CellError(row, message.format(repr(cells[row].as_py())))
+
+
+def matches(cells: pa.Array, pattern: str) -> Flags:
     """Whether each cell holds the regular expression."""
     return np.array(pc.match_substring_regex(cells, pattern))
 
 
-def distinct(cells: pa.Array) -> tuple[list[str], NDArray[np.int64]]:
+def distinct(cells: pa.Array) -> tuple[list[str], Integers]:
     """The distinct cells, and each cell's place among them."""
     coded = cells.dictionary_encode()
     return coded.dictionary.to_pylist(), np.array(coded.indices, np.int64)
 
 
-def split_rows(text: str, notes: list[str]) -> tuple[pa.Array, NDArray[np.int64]]:
+def split_rows(text: str, notes: list[str]) -> tuple[pa.Array, Integers]:
     """Each row's text, and the number of the line on which it starts."""
     lines = pc.split_pattern(pa.array([text], TEXT), "\n").values
-    starts, opens, joined = np.ones(len(lines), bool), np.zeros(len(lines), bool), []
+    starts = np.ones(len(lines), bool)
     unpaired = np.flatnonzero('"' in text and ~matches(lines, '^[^"]*(?:"[^"]*"[^"]*)*$'))
     texts = lines.to_pylist() if len(unpaired) else []
     doubts = []
     for first, last in pairwise(unpaired):
-        is_cell = (
-            starts[first] and _OPENS_CELL.search(texts[first]) and _CLOSES_CELL.match(texts[last])
-        )
-        if not is_cell:
+        opening, closing = texts[first], texts[last]
+        if not (starts[first] and _OPENS_CELL.search(opening) and _CLOSES_CELL.match(closing)):
             continue
-        if _outline(texts[first]) == _outline(texts[first + 1]):
-            if _DITTO_MARK.search(texts[first]) and _DITTO_MARK.search(texts[last]):
+        if _outline(opening) == _outline(texts[first + 1]):
+            if _DITTO_MARK.search(opening) and _DITTO_MARK.search(closing):
                 continue
             doubts.append(f"lines {first + 1} to {last + 1}")
-        joined.append(" ".join(texts[first : last + 1]))
-        opens[first], starts[first + 1 : last + 1] = True, False
+        starts[first + 1 : last + 1] = False
     if doubts:  # Two stray quotes would swallow the rows between them.
         notes.append(
             f"a quoted cell holds lines that look like rows (first on {doubts[0]}); if they are "
             "rows, remove the quotes"
         )
-    if joined:
-        lines = pc.replace_with_mask(lines, opens, pa.array(joined, TEXT)).filter(starts)
+    if not starts.all():
+        rows = pa.ListArray.from_arrays(np.flatnonzero(np.r_[starts, True]), lines)
+        lines = pc.binary_join(rows, pa.scalar(" ", TEXT))
     return lines, np.flatnonzero(starts) + 1
 
 
@@ -94,13 +104,9 @@ def split_cells(rows: pa.Array, delimiter: str) -> pa.Array:
 
 
 def _split_quoted(rows: list[str], delimiter: str) -> pa.Array:
-    limit = csv.field_size_limit(max(map(len, rows)) + 1)  # This setting is global.
+    limit = csv.field_size_limit(sum(map(len, rows)) + 1)  # This setting is global.
     try:
         grid = list(csv.reader(rows, delimiter=delimiter, skipinitialspace=True))
-    except csv.Error as error:
-        if len(rows) == 1:
-            raise ValueError(f"this is not a CSV file: {error}") from None
-        grid = []
     finally:
         csv.field_size_limit(limit)
     if len(grid) < len(rows):  # A stray quote ran on into the next row.

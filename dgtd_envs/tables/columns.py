@@ -116,13 +116,9 @@ def find_named(columns: Sequence[Column], name: str) -> list[Column]:
 def called(columns: Sequence[Column], *names: str) -> list[Column]:
     """The columns that bear the first of these usual names that any does, in any punctuation."""
     for name in names:
-        found = (
-            [column for column in columns if column.name == name]
-            or [column for column in columns if column.name.casefold() == name.strip().casefold()]
-            or [column for column in columns if column.is_called(name)]
-        )
-        if found:
-            return found
+        if found := [column for column in columns if column.is_called(name)]:
+            near = [column for column in found if column.name.casefold() == name.casefold()]
+            return [column for column in near if column.name == name] or near or found
     return []
 
 

@@ -10,9 +10,8 @@ from itertools import permutations, product
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
-from .cells import SAMPLE_SIZE, CellError, distinct, matches
+from .cells import SAMPLE_SIZE, CellError, Floats, Integers, distinct, matches, refuse
 from .numbers import NUMBER, read_numbers, shown_mark
 
 # In English, German, French, Spanish, Italian, Dutch and Portuguese. A prefix serves.
@@ -45,7 +44,7 @@ _CLOCK = re.compile(
     r"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\b\.?|h\b|uhr)?"
     rf" ?(?:{_ZONE})? ?(?:([-+])(\d\d?):?(\d\d)?(?: ?{_ZONE})?)?"
 )
-_DAY_AND_CLOCK = r"^(?P<day>.*?)(?:(?:t|,? +(?:at +)?)(?P<clock>\d\d?:\d\d.*))?$"
+_DAY_AND_CLOCK = r"(?s)^(?P<day>.*?)(?:(?:t|,? +(?:at +)?)(?P<clock>\d\d?:\d\d.*))?$"
 _DASH = "\N{EN DASH}"
 # Other spellings, and how they become a day followed by a clock.
 _RESPELLINGS = {
@@ -66,11 +65,9 @@ def is_date(cell: str) -> bool:
     """Whether the cell is a date, with or without a time of day."""
     if re.fullmatch(r"\d{0,7}(?:[.,]\d*)?|\d{9,}|\D*", text := cell.lower()):
         return False
-    if not (parts := re.match(_DAY_AND_CLOCK, _respelled(text))):
-        return False
-    day, clock = parts.groups("")
+    day, clock = re.findall(_DAY_AND_CLOCK, _respelled(text))[0]
     day += " 1972" * bool(clock and _NO_YEAR.fullmatch(day))
-    return any(math.isfinite(_day(day, dayfirst) + _clock(clock)) for dayfirst in (True, False))
+    return any(math.isfinite(_day(day, dayfirst) + _clock(clock)[0]) for dayfirst in (True, False))
 
 
 def is_clock(cell: str) -> bool:
@@ -86,20 +83,18 @@ def _respelled(text: str) -> str:
 
 def zone_doubt(cells: Iterable[str]) -> str | None:
     """What to say if these times name a zone whose offset is not certain."""
-    zones = {_zone(_respelled(cell.lower())) for cell in cells} - {""}
+    clocks = (re.sub(r"^.*?(?=\d\d?:\d\d)", "", _respelled(cell.lower())) for cell in cells)
+    zones = {zone for _, zone in map(_clock, clocks) if zone}
     for zone in sorted(zones):
         if zone not in _ZONE_HOURS:
             return f"the zone {zone.upper()!r} is unknown, and is read as UTC"
-        if zone in _SHARED_ZONES and not zones & set(_SHARED_ZONES[zone]):
-            return (
-                f"the zone {zone.upper()!r} is ambiguous, and is read as UTC{_ZONE_HOURS[zone]:+}"
-            )
+        if zone in _SHARED_ZONES and zones.isdisjoint(_SHARED_ZONES[zone]):
+            hours = _ZONE_HOURS[zone]
+            return f"the zone {zone.upper()!r} is ambiguous, and is read as UTC{hours:+}"
     return None
 
 
-def read_times(
-    cells: pa.Array, clocks: pa.Array | None, dayfirst: bool | None
-) -> NDArray[np.float64]:
+def read_times(cells: pa.Array, clocks: pa.Array | None, dayfirst: bool | None) -> Floats:
     """Seconds, in UTC where a zone is given. Counts, years and serials stay as they are."""
     offsets = np.zeros(len(cells)) if clocks is None else _read_clocks(clocks)
     if offsets.min() > 1e8:  # Unix times, beside which a date says nothing.
@@ -123,7 +118,7 @@ def read_times(
     if matches(cells, r"^\d\d?:\d\d[^-/]*$").all():
         times = np.unwrap(clock := _read_clocks(cells), period=_DAY)
         if (times != clock).any() and np.diff(times).min() < 0 < np.diff(times).max():
-            raise CellError(times != clock, "the clock may have passed midnight; add the dates")
+            refuse(cells, times != clock, "the clock may have passed midnight; add the dates")
         return times
     return _read_dates(cells, offsets, dayfirst)
 
@@ -139,7 +134,7 @@ def _without_ends(cells: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(cells, ending, r"\1") if are_intervals else cells
 
 
-def _in_one_unit(values: NDArray[np.float64]) -> NDArray[np.float64]:
+def _in_one_unit(values: Floats) -> Floats:
     """Unix times as seconds, even if the file changes its unit part of the way through."""
     seconds = values / 1000 ** np.floor(np.log10(np.maximum(values / 1e8, 1)) / 3)
     return seconds if ((seconds > 1e8) & (seconds < 4e9)).all() else values
@@ -150,9 +145,7 @@ def is_unix_time(value: float) -> bool:
     return any(4e8 < value / 1000**k < 3e9 for k in range(4))
 
 
-def _read_dates(
-    cells: pa.Array, offsets: NDArray[np.float64], dayfirst: bool | None
-) -> NDArray[np.float64]:
+def _read_dates(cells: pa.Array, offsets: Floats, dayfirst: bool | None) -> Floats:
     text = pc.utf8_lower(cells)
     for spelling, plain in _RESPELLINGS.items():
         if matches(text[:SAMPLE_SIZE], spelling).any():
@@ -165,19 +158,16 @@ def _read_dates(
     tried = [read(days, day, order) + offsets for order in orders]
     readings = [times for times in tried if not np.isnan(times).any()]
     if not readings:
-        faulty = max(map(np.isnan, tried), key=lambda unread: int(unread.argmax()))
-        cell, fix = cells[np.argmax(faulty)].as_py(), "write it as YYYY-MM-DD or remove the row"
+        row = max(np.isnan(times).argmax() for times in tried)
+        cell, fix = cells[row].as_py(), "write it as YYYY-MM-DD or remove the row"
         if is_date(cell):
             fix = "day and month are swapped, so correct it or set dayfirst (--date-order)"
-        raise CellError(faulty, f"cannot read the date {cell!r}; {fix}")
+        raise CellError(row, f"cannot read the date {cell!r}; {fix}")
     first, last = readings[0], readings[-1]
     if (np.argsort(first, kind="stable") != np.argsort(last, kind="stable")).any():
-        raise CellError(
-            first != last,
-            f"the date order of {cells[np.argmax(first != last)].as_py()!r} is ambiguous; set "
-            "dayfirst=True (--date-order dmy) for day/month or dayfirst=False (--date-order mdy) "
-            "for month/day",
-        )
+        dmy = "dayfirst=True (--date-order dmy) for day/month"
+        mdy = "dayfirst=False (--date-order mdy) for month/day"
+        refuse(cells, first != last, f"the date order of {{}} is ambiguous; set {dmy} or {mdy}")
     return min(readings, key=lambda times: float(np.ptp(times)))  # The other one invents gaps.
 
 
@@ -191,13 +181,11 @@ def _are_days(texts: list[str]) -> bool:
     return 0 < turns < int(np.count_nonzero(np.diff(numbers))) and max(numbers) <= 31
 
 
-def _days(texts: list[str], which: NDArray[np.int64], dayfirst: bool) -> NDArray[np.float64]:
+def _days(texts: list[str], which: Integers, dayfirst: bool) -> Floats:
     return np.array([_day(text, dayfirst) for text in texts])[which]
 
 
-def _days_of_no_year(
-    texts: list[str], which: NDArray[np.int64], dayfirst: bool
-) -> NDArray[np.float64]:
+def _days_of_no_year(texts: list[str], which: Integers, dayfirst: bool) -> Floats:
     """Days of 1971, or of 1972 if there is a 29 February, which run on past New Year."""
     for year, length in ((1971, 365), (1972, 366)):
         days = _days([f"{text} {year}" for text in texts], which, dayfirst)
@@ -209,38 +197,25 @@ def _days_of_no_year(
     return days
 
 
-def _clocks(texts: list[str], which: NDArray[np.int64]) -> NDArray[np.float64]:
+def _clocks(texts: list[str], which: Integers) -> Floats:
     """Each row's seconds since midnight, or NaN. One unknown zone keeps the order; two may not."""
-    names = list(map(_zone, texts))
+    seconds, names = zip(*map(_clock, texts), strict=True)
     zones, hours = set(names) - {""}, dict(_ZONE_HOURS)
     for zone in zones & set(_SHARED_ZONES):
         for other in zones & set(_SHARED_ZONES[zone]):
             hours[zone] = _SHARED_ZONES[zone][other]
-    if (unknown := zones - set(hours)) and len(zones) > 1:
-        raise CellError(
-            np.isin(names, [zone := min(unknown)])[which],
-            f"the zone {zone.upper()!r} is unknown; write its offset, such as +02:00",
-        )
-    shifts = np.array([3600 * hours.get(name, 0) for name in names])
-    return (np.array(list(map(_clock, texts))) - shifts)[which]
+    if (unknown := sorted(zones - set(hours))) and len(zones) > 1:
+        problem = f"the zone {unknown[0].upper()!r} is unknown; write its offset, such as +02:00"
+        raise CellError(np.argmax(which == names.index(unknown[0])), problem)
+    return np.subtract(seconds, [3600 * hours.get(name, 0) for name in names])[which]
 
 
-def _zone(text: str) -> str:
-    """The name of the clock's zone, unless an offset makes it needless."""
-    if text[-1:].isdigit():
-        return ""
-    clock = re.search(_CLOCK.pattern + "$", " ".join(text.split()))
-    return (clock[5] or "") if clock and not clock[6] else ""
-
-
-def _read_clocks(cells: pa.Array) -> NDArray[np.float64]:
+def _read_clocks(cells: pa.Array) -> Floats:
     """Seconds since midnight, from 15:30, 153000, 1530, 15 or a fraction of a day."""
     if not matches(cells, NUMBER).all():
         texts, which = distinct(pc.utf8_lower(_without_ends(cells)))
         seconds = _clocks(list(map(_respelled, texts)), which)
-        if (faulty := np.isnan(seconds)).any():
-            cell = cells[np.argmax(faulty)].as_py()
-            raise CellError(faulty, f"cannot read the time {cell!r}; write it as HH:MM:SS")
+        refuse(cells, np.isnan(seconds), "cannot read the time {}; write it as HH:MM:SS")
         return seconds
     values = read_numbers(cells, shown_mark([cells]) or ".")
     largest = 1e5 if matches(cells, r"^0\d{5}$").any() else values.max()
@@ -271,24 +246,19 @@ def _calendar_day(text: str, dayfirst: bool) -> date:
     words = [field for field in fields if not field.isdigit()]
     digits = [field for field in fields if field.isdigit()]
     if len(words) == 1 and len(words[0]) >= 3:
-        (month,) = [n for n, names in enumerate(_MONTHS, 1) if f" {words[0]}" in f" {names}"]
+        (month,) = [str(n) for n, names in enumerate(_MONTHS, 1) if f" {words[0]}" in f" {names}"]
         day, year = ["1", *digits] if len(digits) == 1 else digits
-        if len(day) == 4:
-            day, year = year, day
     elif re.fullmatch(r"\d{4}[-/]\d\d?|\d\d?[-/]\d{4}", text):
-        day, (month_text, year) = "1", sorted(digits, key=len)
-        month = int(month_text)
+        day, month, year = "1", *sorted(digits, key=len)
     elif words or re.search(r"\d,\d|\b\d{3}\b", text):  # 1 012.50 is a price.
         raise ValueError(text)
     else:
-        first, second, third = digits
-        if len(first) == 4:
-            year, month, day = first, int(second), third
-        else:
-            day, month, year = (
-                (first, int(second), third) if dayfirst else (second, int(first), third)
-            )
-    return date(_full_year(year), month, int(day))
+        day, month, year = digits
+    if len(day) == 4:
+        day, year = year, day
+    elif len(digits) == 3 and not dayfirst:
+        day, month = month, day
+    return date(_full_year(year), int(month), int(day))
 
 
 def _full_year(year: str) -> int:
@@ -301,15 +271,13 @@ def _full_year(year: str) -> int:
     return latest - (latest - int(year)) % 100
 
 
-def _clock(text: str) -> float:
-    """Seconds since midnight, or NaN. An offset counts, but not a zone's name."""
-    if not (clock := _CLOCK.fullmatch(" ".join(text.split()) or "0:00")):
-        return math.nan
-    hour, minute, second, half, _, sign, zone_hour, zone_minute, _ = clock.groups("")
-    if int(hour) > 24 or int(minute) > 59:
-        return math.nan
+def _clock(text: str) -> tuple[float, str]:
+    """Seconds since midnight less any offset, or NaN; and the zone's name if there is no offset."""
+    clock = _CLOCK.fullmatch(" ".join(text.split()) or "0:00")
+    if not clock or int(clock[1]) > 24 or int(clock[2]) > 59:
+        return math.nan, ""
+    hour, minute, second, half, zone, sign, zone_hour, zone_minute, _ = clock.groups("")
     hours = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
     offset = 60 * int(zone_hour or 0) + int(zone_minute or 0)
-    minutes = 60 * hours + int(minute)
-    minutes += offset if sign == "-" else -offset
-    return 60 * minutes + float(second.replace(",", ".") or 0)
+    minutes = 60 * hours + int(minute) + (offset if sign == "-" else -offset)
+    return 60 * minutes + float(second.replace(",", ".") or 0), "" if sign else zone

@@ -1,17 +1,10 @@
 """Turn the bytes of a file into text."""
 
-import codecs
 import re
 import unicodedata
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+_MARKED = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
 _BINARY_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"%PDF", b"PAR1")
 _NOT_TEXT = "this is not a text file; export it as CSV, Parquet or .xlsx"
 
@@ -30,14 +23,17 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
             raise ValueError(f"not valid {encoding} text; set encoding (--encoding)") from None
         # Code pages agree on digits and separators, so a wrong guess cannot change a number.
         text, is_guess = content.decode("cp1252", errors="replace"), True
-    for character in set(text.encode().translate(None, bytes(range(128))).decode()):
-        text = text.replace(character, _plain(character))
-    if any(chr(code) in text for code in range(9)):
-        raise ValueError(f"{_NOT_TEXT}, or set encoding (--encoding)")
+    if not text.isascii():
+        for character in set(text.encode().translate(None, bytes(range(128))).decode()):
+            text = text.replace(character, _plain(character))
+    text = re.sub("\r\r*\n?", "\n", text) if "\r" in text else text
+    if controls := [text.index(code) for code in map(chr, range(9)) if code in text]:
+        line = 1 + text.count("\n", 0, min(controls))
+        fix = "or remove that character, or set encoding (--encoding)"
+        raise ValueError(f"line {line} holds a control character, so {_NOT_TEXT}, {fix}")
     text = re.sub(r"\x1b\[[\d;]*m", "", text) if "\x1b" in text else text  # terminal colours
     if not text.strip():
         raise ValueError("the file is empty; export it again")
-    text = re.sub("\r\r*\n?", "\n", text) if "\r" in text else text
     return text.rstrip("\x1a\n"), is_guess  # DOS ends files with Ctrl-Z.
 
 
@@ -51,9 +47,9 @@ def _plain(character: str) -> str:
 
 
 def marked_encoding(content: bytes) -> str | None:
-    """The encoding that a byte-order mark or zero bytes reveal, if any."""
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if content.startswith(mark):
+    """The encoding that a byte-order mark or zero bytes reveal. Decoding keeps the mark."""
+    for encoding in _MARKED:
+        if content.startswith("\ufeff".encode(encoding)):
             return encoding
     # Without a mark, UTF-16 shows in the zero byte beside each ASCII character.
     head = content[:100_000]

@@ -3,11 +3,11 @@
 import bz2
 import gzip
 import lzma
+import re
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
 from io import BytesIO
 from pathlib import Path
 from typing import IO
@@ -21,67 +21,66 @@ from .columns import plain
 PARQUET, ZIP = b"PAR1", b"PK\x03\x04"
 _LONGEST_LINE = 10_000_000  # bytes: a hundred for each of the most columns that a table may have
 _BLOCK = 2**16
-_DECOMPRESSORS = {
-    b"\x1f\x8b": gzip.open,
-    tuple(b"BZh%d1AY&SY" % level for level in range(1, 10)): bz2.open,
-    b"\xfd7zXZ\x00": lzma.open,
-    b"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
+_DECOMPRESSORS: dict[bytes, Callable] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY&SY": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+    rb"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
 }
 _DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
 def read_bytes(path: Path) -> bytes:
     """The content, decompressed. It starts with `ZIP` only if it is a workbook."""
-    with path.expanduser().open("rb") as file, ExitStack() as stack:
+    with path.expanduser().open("rb") as file:
         head = file.peek(16)
         try:
             if head.startswith(ZIP):
-                archive = stack.enter_context(zipfile.ZipFile(BytesIO(content := file.read())))
-                if "xl/workbook.xml" in archive.namelist():
-                    return content
-                return _read_lines(stack.enter_context(archive.open(_only_member(archive))))
+                return _unzip(file.read())
             for signature, decompress in _DECOMPRESSORS.items():
-                if head.startswith(signature):  # type: ignore[arg-type]
-                    return _read_lines(stack.enter_context(decompress(file)))  # type: ignore[operator]
+                if re.match(signature, head):
+                    return _read_lines(decompress(file))
         except _DAMAGE as error:
             raise ValueError(f"cannot decompress the file ({error}); export it again") from None
         return file.read() if head.startswith(PARQUET) else _read_lines(file)
 
 
-def _only_member(archive: zipfile.ZipFile) -> str:
+def _unzip(content: bytes) -> bytes:
+    """The archive's only file, or a workbook as it is."""
+    archive = zipfile.ZipFile(BytesIO(content))
+    if "xl/workbook.xml" in archive.namelist():
+        return content
     # macOS adds hidden files to an archive.
     names = [n for n in archive.namelist() if n[-1:] != "/" and not Path(n).name.startswith(".")]
     if len(names) != 1:
         raise ValueError(f"the archive holds {len(names)} files; unpack the table, as CSV or .xlsx")
-    return names[0]
+    return _read_lines(archive.open(names[0]))
 
 
 def _read_lines(stream: IO[bytes]) -> bytes:
     """Stop at a line that is too long, before it fills the memory."""
-    blocks, length = [], 0
-    while block := stream.read(_BLOCK):
-        blocks.append(block)
-        ends = [place for mark in b"\n\r" if (place := block.find(mark)) >= 0]
-        length += min(ends, default=len(block))
-        if length > _LONGEST_LINE:
-            raise ValueError(
-                f"a line is longer than the limit of {_LONGEST_LINE:,} bytes; a table needs a "
-                "line for each row"
-            )
-        if ends:
-            length = len(block) - 1 - max(map(block.rfind, b"\n\r"))
-    return b"".join(blocks)
+    content, length = BytesIO(), 0  # of the line that is being read
+    while block := stream.read(min(_BLOCK, _LONGEST_LINE + 1 - length)):
+        content.write(block)
+        end = max(map(block.rfind, b"\n\r"))
+        length = length + len(block) if end < 0 else len(block) - end - 1
+    if length > _LONGEST_LINE:
+        raise ValueError(
+            f"a line is longer than the limit of {_LONGEST_LINE:,} bytes; a table needs a line "
+            "for each row"
+        )
+    return content.getvalue()
 
 
 def parquet_columns(content: bytes) -> tuple[list[list[str]], list[pa.Array]]:
-    """The row of names, and the columns in the types that a DataFrame's are given."""
+    """The row of names, and the columns."""
     from pyarrow import parquet
 
     try:
         table = parquet.ParquetFile(pa.BufferReader(content)).read()
     except (OSError, pa.ArrowException) as error:
         raise ValueError(f"cannot read the Parquet file ({error}); export it again") from None
-    names, arrays = table.column_names, [_typed(column) for column in table.columns]
+    names, arrays = table.column_names, [typed(column) for column in table.columns]
     for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
         if isinstance(index, dict) and index["name"] not in (None, *names):  # kept as a range
             names.append(str(index["name"]))
@@ -89,16 +88,17 @@ def parquet_columns(content: bytes) -> tuple[list[list[str]], list[pa.Array]]:
     return [names], arrays
 
 
-def _typed(column: pa.ChunkedArray) -> pa.Array:
-    array, types = column.combine_chunks(), pa.types
-    if types.is_dictionary(array.type):
+def typed(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """The column as float64, integers, timestamps or trimmed text. Durations become seconds."""
+    array = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
-    if types.is_duration(array.type):
+    if pa.types.is_duration(array.type):
         per_second = 1000.0 ** ("s", "ms", "us", "ns").index(array.type.unit)
         return pc.divide(array.cast(pa.int64()).cast(pa.float64(), safe=False), per_second)
-    if types.is_floating(array.type) or types.is_decimal(array.type):
+    if pa.types.is_floating(array.type) or pa.types.is_decimal(array.type):
         return array.cast(pa.float64())
-    if types.is_integer(array.type) or types.is_timestamp(array.type):
+    if pa.types.is_integer(array.type) or pa.types.is_timestamp(array.type):
         return array
     try:
         return pc.utf8_trim_whitespace(array.cast(TEXT))

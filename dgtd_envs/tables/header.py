@@ -8,9 +8,8 @@ from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
-from .cells import SAMPLE_SIZE, matches, split_cells
+from .cells import SAMPLE_SIZE, Flags, matches, split_cells
 from .columns import DATE_NAMES, PRICE_NAMES, kind_of, plain
 from .dates import is_date
 from .numbers import is_missing, is_number
@@ -25,7 +24,7 @@ _NO_PRICES = "found no prices; expected CSV rows such as 2024-01-31,101.5"
 Header: TypeAlias = tuple[str, list[list[str]], int]
 
 
-def are_comments(rows: pa.Array) -> NDArray[np.bool_]:
+def are_comments(rows: pa.Array) -> Flags:
     """Whether each row starts with # or //."""
     return matches(rows, r'^\s*"?(?://|#)') & ~matches(rows, rf'^\s*"?{_FAILED_NUMBER}')
 

@@ -6,9 +6,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
-from .cells import TEXT, CellError, distinct, matches
+from .cells import TEXT, Floats, distinct, matches, refuse
 
 MISSING = (
     r"(?i)^(?:|null|\(null\)|-?nan|nat|na|n\.a\.?|#?n/a|<na>|none|nd|n/d|\.|-+|–|—|\?+|\\N"
@@ -17,8 +16,9 @@ MISSING = (
 _CURRENCY = r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽₺]|USD|EUR|GBP|JPY|CHF|CAD|AUD|CNY|INR|KRW|SEK|kr|zł)"
 _PLAIN = r"^(?:-?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)?$"
 # Neither a code such as 007, nor a number that may have digit groups, such as 1,000.
-_DECIMAL = re.compile(r"[-+]?(?:0|[1-9]\d*)(?:\.\d*|,(?!\d{3}$)\d+)?(?:[eE][-+]?\d+)?")
+_DECIMAL = re.compile(r"(?ai)[-+]?(?:inf|(?:0|[1-9]\d*)(?:\.\d*|,(?!\d{3}$)\d+)?(?:e[-+]?\d+)?)")
 SET_DECIMAL = "set decimal (--decimal) to '.' or ','"
+_NOT_FINITE = "{} is not a finite number; correct or empty it"
 
 
 def _spelling(mark: str, group: str) -> str:
@@ -40,8 +40,7 @@ def is_missing(cell: str) -> bool:
 
 def blank_out(cells: pa.Array, na_values: Sequence[str]) -> pa.Array:
     """The cells, with these words, and these numbers to any number of decimals, made missing."""
-    numbers = [float(x.replace(",", ".")) for x in na_values if _DECIMAL.fullmatch(x)]
-    numbers += [float(x) for x in na_values if re.fullmatch(r"(?i)[-+]?inf", x)]
+    numbers = [value for value in map(_value, na_values) if value is not None]
     if cells.type == pa.float64():  # They may have been stored in single precision.
         with np.errstate(over="ignore"):
             found = np.isin(np.array(cells), [*numbers, *np.array(numbers, np.float32).tolist()])
@@ -49,14 +48,12 @@ def blank_out(cells: pa.Array, na_values: Sequence[str]) -> pa.Array:
     text = cells.cast(TEXT).fill_null("")
     words, which = distinct(text)
     spelled = {value.casefold() for value in na_values}
-    found = np.array(
-        [
-            word.casefold() in spelled
-            or bool(_DECIMAL.fullmatch(word) and float(word.replace(",", ".")) in numbers)
-            for word in words
-        ]
-    )
+    found = np.array([word.casefold() in spelled or _value(word) in numbers for word in words])
     return pc.if_else(found[which], "", text) if found.any() else cells
+
+
+def _value(word: str) -> float | None:
+    return float(word.replace(",", ".")) if _DECIMAL.fullmatch(word) else None
 
 
 def is_number(cell: str) -> bool:
@@ -73,24 +70,18 @@ def shown_mark(columns: Iterable[pa.Array]) -> str | None:
     return None
 
 
-def read_numbers(cells: pa.Array, mark: str) -> NDArray[np.float64]:
+def read_numbers(cells: pa.Array, mark: str) -> Floats:
     """A column's values, with NaN where a cell is missing."""
     written = cells
     if mark != "." or not matches(cells, _PLAIN).all():
         readable = matches(cells, _SPELLINGS[mark])
-        if (faulty := ~readable & ~matches(cells, MISSING)).any():
-            cell = cells[np.argmax(faulty)].as_py()
-            if not is_number(cell):
-                raise CellError(faulty, f"{cell!r} is not a finite number; correct or empty it")
-            raise CellError(
-                faulty,
-                f"{cell!r} does not fit the decimal mark {mark!r}; correct it or {SET_DECIMAL}",
-            )
+        faulty = ~readable & ~matches(cells, MISSING)
+        has_other_mark = matches(cells.filter(faulty)[:1], NUMBER).any()
+        misfit = f"{{}} does not fit the decimal mark {mark!r}; correct it or {SET_DECIMAL}"
+        refuse(cells, faulty, misfit if has_other_mark else _NOT_FINITE)
         cells = pc.replace_substring_regex(pc.if_else(readable, cells, ""), "[(−]", "-")
         cells = pc.replace_substring_regex(cells, rf"{_CURRENCY}|[^-\deE{mark}]", "")
         cells = pc.replace_substring(cells, ",", ".")
     values = np.array(pc.if_else(pc.equal(cells, ""), "nan", cells).cast(pa.float64()))
-    if (faulty := np.isinf(values)).any():
-        cell = written[np.argmax(faulty)].as_py()
-        raise CellError(faulty, f"{cell!r} is not a finite number; correct or empty it")
+    refuse(written, np.isinf(values), _NOT_FINITE)
     return values

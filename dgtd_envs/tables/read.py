@@ -9,19 +9,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
-from .cells import TEXT, matches, split_cells, split_rows
+from .cells import TEXT, Flags, Integers, matches, split_cells, split_rows
 from .columns import Column, kind_of
 from .dates import is_unix_time
 from .decoding import decode
-from .files import PARQUET, ZIP, parquet_columns, read_bytes, sheet_text
+from .files import PARQUET, ZIP, parquet_columns, read_bytes, sheet_text, typed
 from .header import are_comments, guessed_header, has_value, named_header, spread
 from .numbers import MISSING, NUMBER, blank_out
 from .table import Table
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import DataFrame, Series
 
 _TOTAL = (
     r"(?i)(?:grand |sub)?(?:totals?|totale|sum|summe|gesamt|average|avg|mean|count|合计|合計)\b"
@@ -114,17 +113,15 @@ def _frame_columns(frame: "DataFrame") -> tuple[list[list[str]], list[pa.Array]]
     is_count = frame.index.dtype.kind in "iu" and not is_unix_time(frame.index.max())
     if not is_count or frame.index.name is not None:
         frame = frame.reset_index(drop=frame.index.name in frame.columns)
-    arrays = []
-    for _, series in frame.items():
-        if series.dtype.kind in "mf":
-            values = series.dt.total_seconds() if series.dtype.kind == "m" else series
-            array = pa.array(values.to_numpy(float, na_value=np.nan), from_pandas=True)
-        elif series.dtype.kind in "biuM":
-            array = pa.array(series)
-        else:
-            array = pc.utf8_trim_whitespace(pa.array(series.astype("string"), TEXT))
-        arrays.append(array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array)
+    arrays = [typed(_from_pandas(series)) for _, series in frame.items()]
     return [[str(label).strip() for label in frame.columns]], arrays
+
+
+def _from_pandas(series: "Series") -> pa.Array:
+    if series.dtype.kind == "f":
+        return pa.array(series.to_numpy(float, na_value=np.nan), from_pandas=True)
+    is_native = series.dtype.kind in "biumM" and not hasattr(series, "sparse")
+    return pa.array(series) if is_native else pa.array(series.astype("string"), TEXT)
 
 
 def _columns(labels: list[list[str]], arrays: list[pa.Array]) -> list[Column]:
@@ -137,17 +134,13 @@ def _columns(labels: list[list[str]], arrays: list[pa.Array]) -> list[Column]:
 
 
 def _file_columns(
-    grid: pa.Array,
-    rows: pa.Array,
-    lines: NDArray[np.int64],
-    delimiter: str,
-    labels: list[list[str]],
+    grid: pa.Array, rows: pa.Array, lines: Integers, delimiter: str, labels: list[list[str]]
 ) -> tuple[list[Column], list[pa.Array]]:
     """Empty the rows that hold no data, and refuse those whose cells may be shifted."""
     width = len(labels[0])
     firsts, counts = np.array(grid.offsets[:-1]), np.array(grid.value_lengths())
 
-    def cut(usable: NDArray[np.bool_]) -> list[pa.Array]:
+    def cut(usable: Flags) -> list[pa.Array]:
         places = (pa.array(firsts + k, mask=~usable | (counts <= k)) for k in range(width))
         return [grid.values.take(place).fill_null("") for place in places]
 
@@ -183,19 +176,17 @@ def _file_columns(
     return columns, arrays
 
 
-def _are_totals(grid: pa.Array, rows: pa.Array) -> NDArray[np.bool_]:
+def _are_totals(grid: pa.Array, rows: pa.Array) -> Flags:
     """Whether each row is one of the last, with a label such as Total that no row above has."""
     totals = np.zeros(len(rows), bool)
     for row in range(len(rows))[-_MOST_TOTAL_ROWS:]:
         label = next(filter(None, grid[row].as_py()), "")
         if re.match(_TOTAL, label) and row:
-            totals[row] = not pc.any(
-                pc.match_substring(rows[:row], label, ignore_case=True)
-            ).as_py()
+            totals[row] = not matches(rows[:row], f"(?i){re.escape(label)}").any()
     return totals
 
 
-def _may_be_remarks(columns: list[Column], arrays: list[pa.Array]) -> NDArray[np.bool_]:
+def _may_be_remarks(columns: list[Column], arrays: list[pa.Array]) -> Flags:
     """Whether each row has words, and no value, where the others have numbers and dates."""
     rows, wordy = np.arange(len(arrays[0])), np.zeros(len(arrays[0]), bool)
     for column in columns:

@@ -7,9 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
-from .cells import SAMPLE_SIZE, TEXT, CellError, distinct, matches
+from .cells import SAMPLE_SIZE, TEXT, CellError, Flags, Floats, Integers, distinct, matches
 from .columns import Column
 from .dates import read_times
 from .numbers import MISSING, NUMBER, SET_DECIMAL, read_numbers, shown_mark
@@ -23,7 +22,7 @@ class Table:
 
     columns: list[Column]
     arrays: list[pa.Array]
-    lines: NDArray[np.int64]
+    lines: Integers
     """Where each row is: a line of a file, or a position in a DataFrame or a Parquet file."""
     delimiter: str | None
     """None for a DataFrame or a Parquet file."""
@@ -46,13 +45,13 @@ class Table:
         name = f"column {column.name!r}, " if column and column.labels else ""
         return f"{name}{'row' if self.delimiter is None else 'line'} {self.lines[row]}"
 
-    def note(self, message: str, rows: NDArray[np.bool_]) -> None:
+    def note(self, message: str, rows: Flags) -> None:
         """Record `message`, with the number of these rows in place of its braces."""
         if count := rows.sum():
             counted = message.replace("{}", f"{count:,} row{'s' * int(count > 1)}", 1)
             self.notes.append(f"{counted} (first on {self.place(np.argmax(rows))})")
 
-    def texts(self, column: Column) -> tuple[list[str], NDArray[np.int64]]:
+    def texts(self, column: Column) -> tuple[list[str], Integers]:
         """The distinct cells, and each row's place among them."""
         cells = self.cells(column)
         if self.encoding_is_guess and (garbled := matches(cells, _GARBLED)).any():
@@ -69,13 +68,13 @@ class Table:
             )
         return texts, places
 
-    def are_words(self, column: Column) -> NDArray[np.bool_]:
+    def are_words(self, column: Column) -> Flags:
         """Whether each cell is neither a number nor missing."""
         if self.arrays[column.index].type == pa.float64():
             return np.zeros(len(self.lines), bool)
         return ~matches(self.cells(column), f"{NUMBER}|{MISSING}")
 
-    def numbers(self, column: Column) -> NDArray[np.float64]:
+    def numbers(self, column: Column) -> Floats:
         """The values, with NaN where a cell is missing. One decimal mark holds for them all."""
         array = self.arrays[column.index]
         if array.type == pa.float64() and not np.isinf(values := np.array(array)).any():
@@ -93,36 +92,35 @@ class Table:
         others = (self.cells(other) for other in self.columns if other.kind == "number")
         if mark := shown_mark([cells]) or shown_mark(others):
             return mark
-        first = cells[np.argmax(marked) :][:1]
-        point, comma = (read_numbers(cells, mark)[np.argmax(marked)] for mark in ".,")
-        doubt = f"{first[0].as_py()!r} is ambiguous, {point} or {comma}"
+        row = np.argmax(marked)
+        point, comma = (read_numbers(cells, mark)[row] for mark in ".,")
+        doubt = f"{self.cell(row, column)!r} is ambiguous, {point} or {comma}"
         if self.delimiter == ";" or matches(cells, ",").any():
-            raise CellError(marked, f"{doubt}; {SET_DECIMAL}")
+            raise CellError(row, f"{doubt}; {SET_DECIMAL}")
         if self.delimiter not in (",", None):
-            place = self.place(np.argmax(marked), column)
+            place = self.place(row, column)
             self.notes.append(f"{place}: {doubt}, and is read as the first; {SET_DECIMAL}")
         return "."
 
-    def are_dated(self, columns: Sequence[Column]) -> NDArray[np.bool_]:
+    def are_dated(self, columns: Sequence[Column]) -> Flags:
         """Whether each row has a digit in the first of these columns, and the rest filled in."""
         dated = matches(self.cells(columns[0]), r"\d")
         for column in columns[1:]:
             dated &= ~matches(self.cells(column), MISSING)
         return dated
 
-    def times(self, columns: Sequence[Column], wanted: NDArray[np.bool_]) -> NDArray[np.float64]:
+    def times(self, columns: Sequence[Column], wanted: Flags) -> Floats:
         """The times of the wanted rows, from columns such as `time_columns` gives."""
         parts = [self.cells(column).filter(wanted) for column in columns]
         if len(parts) > 1 and columns[0].is_called("year"):
-            day = parts[2] if len(parts) > 2 and columns[2].is_called("day") else None
-            one, space = pa.scalar("1", TEXT), pa.scalar(" ", TEXT)
-            date = pc.binary_join_element_wise(*parts[:2], one if day is None else day, space)
-            parts = [date, *parts[2 if day is None else 3 :]]
+            if len(parts) == 2 or not columns[2].is_called("day"):
+                parts.insert(2, pa.scalar("1", TEXT))
+            parts[:3] = [pc.binary_join_element_wise(*parts[:3], pa.scalar(" ", TEXT))]
         with self._tracing(columns[0], np.flatnonzero(wanted)):
             return read_times(parts[0], parts[1] if parts[1:] else None, self.dayfirst)
 
     @contextmanager
-    def _tracing(self, column: Column, rows: NDArray[np.int64]) -> Iterator[None]:
+    def _tracing(self, column: Column, rows: Integers) -> Iterator[None]:
         try:
             yield
         except CellError as error:
