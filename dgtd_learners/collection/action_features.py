@@ -10,7 +10,7 @@ from scipy import sparse
 
 from dgtd_envs import checks
 from dgtd_learners.aliases import Flags, Floats, Integers, Matrix
-from dgtd_learners.collection.targets import as_rows
+from dgtd_learners.collection.targets import as_rows, spread
 from dgtd_learners.features.choose import FeaturesLike
 from dgtd_learners.features.maps import FeatureMap, dense
 from dgtd_learners.features.quadratic import SecondOrderMap, products
@@ -53,7 +53,7 @@ class ActionFeatures:
         mapping = log.features(None if default else features, gamma=gamma)
         assert isinstance(mapping, RowMap)
         codes = log.codes(mapping, slice(None))
-        centre, scale = codes.mean(axis=0), _spread(codes)
+        centre, scale = codes.mean(axis=0), spread(codes)
         quadratic = SecondOrderMap(mapping.layout, centre, scale, mapping.inner)
         if default and not mapping.layout.discrete.all():
             mapping = replace(mapping, inner=quadratic)
@@ -101,7 +101,7 @@ class ActionFeatures:
         # No step is made of a missing action, so any logged one may stand in for it.
         filler = actions[np.isnan(actions).any(axis=1).argmin()]
         actions, draws = (np.where(np.isnan(x), filler, x) for x in (actions, draws))
-        discrete, scale = self._discrete, _spread(actions)
+        discrete, scale = self._discrete, spread(actions)
         same = np.isclose(actions, draws, rtol=1e-6, atol=0)
         matches = np.all(same[:, discrete], axis=1)
         distances = (((actions - draws) / scale)[:, ~discrete] ** 2).sum(axis=1)
@@ -160,10 +160,6 @@ def _binds(function: Callable, count: int) -> bool:
     except (TypeError, ValueError):  # the latter for a built-in without a signature
         return False
     return True
-
-
-def _spread(values: Floats) -> Floats:
-    return np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), 1.0)
 
 
 def _masked(features: Matrix, kept: Flags) -> Matrix:

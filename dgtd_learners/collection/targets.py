@@ -1,12 +1,12 @@
 """What a target policy would have done in each state of a log."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from gymnasium import spaces
 
-from dgtd_learners.aliases import Floats, Observation
+from dgtd_learners.aliases import Floats, Integers, Observation
 from dgtd_learners.logs.log import Log
 from dgtd_learners.logs.rows import Row, category, values_of
 from dgtd_learners.policies.actors import as_policy
@@ -15,6 +15,9 @@ from dgtd_learners.policies.functions import FunctionPolicy, can_reset
 from dgtd_learners.policies.sb3_files import is_sb3_model
 
 _PROBES = 500  # states that are asked twice. A policy that acts at random in 1% of steps shows.
+# Of the actions' variance. A deterministic column that is taken for a random one only gets more
+# features, while the converse biases the value, so this is just above what a switching rule gives.
+_MOST_NUGGET = 0.1
 _STATES_AT_A_TIME = 256  # for one forward pass of a network
 _SYNONYMS = {"false": "0", "0": "false", "true": "1", "1": "true"}
 
@@ -35,18 +38,45 @@ def target_actions(
 
     There are no draws if the target is the policy that wrote the log.
     """
-    if policy is None and log.target_actions is not None:
-        draws, differs = log.target_actions, False
-    elif policy is None or (isinstance(policy, str) and policy == "logged"):
+    is_logged = isinstance(policy, str) and policy == "logged"
+    if is_logged or (policy is None and log.target_actions is None):
         return None, False
-    else:
-        draw = _sampler(log, policy, observed, np.random.default_rng(seed), deterministic)
-        probes = np.unique(np.linspace(0, len(log.states) - 1, _PROBES).astype(int))
-        draws = draw(range(len(log.states)))
-        differs = not _alike(draw(probes.tolist()), draws[probes])
-    known = ~np.isnan(draws).any(axis=1)
-    _, first, which = np.unique(log.states[known], axis=0, return_index=True, return_inverse=True)
-    return draws, differs or not _alike(draws[known], draws[known][first[which.ravel()]])
+    if policy is None:
+        draws = cast(Floats, log.target_actions)
+        known = ~np.isnan(draws).any(axis=1)
+        states, actions = log.states[known], draws[known]
+        return draws, _varies_in_a_state(states, actions) or _has_nugget(states, actions)
+    draw = _sampler(log, policy, observed, np.random.default_rng(seed), deterministic)
+    draws, again = draw(range(len(log.states))), _probes(len(log.states))
+    repeats = _alike(draw(again.tolist()), draws[again])
+    return draws, not repeats or _varies_in_a_state(log.states, draws)
+
+
+def _probes(count: int) -> Integers:
+    return np.linspace(0, count - 1, min(count, _PROBES)).astype(int)
+
+
+def _varies_in_a_state(states: Floats, actions: Floats) -> bool:
+    _, first, which = np.unique(states, axis=0, return_index=True, return_inverse=True)
+    return not _alike(actions, actions[first[which.ravel()]])
+
+
+def _has_nugget(states: Floats, actions: Floats) -> bool:
+    """Whether the actions differ even between the closest states, as a random policy's do."""
+    from scipy.spatial import KDTree
+
+    if len(states) < 2:
+        return False
+    points = states / spread(states)
+    distances, pairs = KDTree(points).query(points[_probes(len(points))], 2)
+    one, other = pairs[distances[:, 1] <= np.quantile(distances[:, 1], 0.25)].T
+    semivariance = ((actions[one] - actions[other]) ** 2).mean(axis=0) / 2
+    return bool((semivariance > _MOST_NUGGET * actions.var(axis=0)).any())
+
+
+def spread(values: Floats) -> Floats:
+    """Each column's standard deviation, or 1 for a constant."""
+    return np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), 1.0)
 
 
 def _alike(one: Floats, other: Floats) -> bool:

@@ -114,6 +114,20 @@ def test_continuous_actions_give_a_regulators_value(spread, tmp_path):
     assert Evaluation.load(tmp_path / "result.npz").value(0.3) == result.value(0.3)
 
 
+def test_a_random_column_is_told_from_a_rule_on_states_that_never_repeat():
+    """The log favours the costly action, so matching it to a fair coin would overstate the cost."""
+    rng = np.random.default_rng(0)
+    x, acts, coin = rng.normal(size=4000), 1 * (rng.random(4000) < 0.8), rng.integers(2, size=4000)
+    table = pd.DataFrame(
+        {"x": x, "a": acts, "cost": acts + x**2, "coin": coin, "rule": 1 * (x > 0)}
+    )
+    for target in ("coin", "rule"):
+        log = read_log(table, "x", "cost", action="a", target_action=target)
+        result = evaluate(log, gamma=0.8)
+        assert holds(result, 1.5 / 0.2)
+    assert result.interval == evaluate(log, lambda row: int(row["x"] > 0), gamma=0.8).interval
+
+
 def test_features_of_the_state_and_a_teams_actions():
     rng = np.random.default_rng(0)
     actions, state = rng.integers(2, size=(3000, 12)), rng.integers(2, size=3000)
