@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import networkx as nx
 import numpy as np
-from matplotlib import colormaps
+from matplotlib import colormaps, ticker
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
@@ -65,10 +65,18 @@ def draw_evaluation(result: "Evaluation", path: FilePath | None) -> Figure:
 
 
 def _agent_colours(n: int) -> Floats:
-    return (
-        colormaps["tab10"](np.arange(n))
-        if n <= 10
-        else colormaps["viridis"](np.linspace(0, 0.9, n))
+    if n <= 10:
+        return colormaps["tab10"](np.arange(n))
+    return colormaps["viridis"](np.linspace(0, 0.9, n))
+
+
+def _over_steps(axes: Axes, title: str, ylabel: str) -> None:
+    """The labels are 300, 1k, 3k and so on, as matplotlib's own run into each other."""
+    figures.tidy(axes, title, xscale="log", xlabel="steps", ylabel=ylabel)
+    axes.xaxis.set(
+        major_locator=ticker.LogLocator(subs=(1, 3), numticks=12),
+        major_formatter=ticker.EngFormatter(sep=""),
+        minor_formatter=ticker.NullFormatter(),
     )
 
 
@@ -97,7 +105,7 @@ def _start_values(axes: Axes, result: "Evaluation") -> None:
         axes.axhline(value, color="black", linestyle="--", linewidth=1, label=label)
     axes.margins(y=0.15)
     axes.legend(edgecolor="none", fontsize=9)
-    figures.tidy(axes, "The team's start value", xscale="log", xlabel="steps", ylabel="value")
+    _over_steps(axes, "The team's start value", "value")
 
 
 def _deviations(axes: Axes, result: "Evaluation") -> None:
@@ -107,7 +115,7 @@ def _deviations(axes: Axes, result: "Evaluation") -> None:
     for own, colour in zip(deviations.T, _agent_colours(len(result.agents))[agents], strict=True):
         axes.plot(steps[first:], own[first:], color=colour, linewidth=1.3)
     title = "Each agent's estimate minus their mean"
-    figures.tidy(axes, title, xscale="log", xlabel="steps", ylabel="start value")
+    _over_steps(axes, title, "start value")
 
 
 def _weights(axes: Axes, result: "Evaluation") -> None:
@@ -117,7 +125,7 @@ def _weights(axes: Axes, result: "Evaluation") -> None:
         axes.plot(steps, weights[:, :, column], color=colour, linewidth=0.9)
     which = "Weights" if shown == q else f"{shown} of {q:,} weights"
     title = f"{which}, a line per agent"
-    figures.tidy(axes, title, xscale="log", xlabel="steps", ylabel="weight")
+    _over_steps(axes, title, "weight")
 
 
 def _errors(axes: Axes, result: "Evaluation") -> None:
@@ -133,9 +141,9 @@ def _errors(axes: Axes, result: "Evaluation") -> None:
     if not axes.lines:
         _own_values(axes, result)
         return
-    axes.set(xscale="log", yscale="log")
+    axes.set_yscale("log")
     axes.legend(frameon=False, fontsize=9, loc="lower left")
-    figures.tidy(axes, "Error and disagreement", xlabel="steps", ylabel="relative distance")
+    _over_steps(axes, "Error and disagreement", "relative distance")
 
 
 def _own_values(axes: Axes, result: "Evaluation") -> None:
@@ -160,13 +168,8 @@ def _graph(axes: Axes, result: "Evaluation") -> None:
     segments = np.stack([places[links.row], places[links.col]], axis=1)
     axes.add_collection(LineCollection(list(segments), colors="0.6", linewidths=1, zorder=1))
     labelled = n <= _LABELLED_AGENTS
-    axes.scatter(
-        places[:, 0],
-        places[:, 1],
-        s=300 if labelled else max(2, 3000 / n),
-        c=_agent_colours(n),
-        zorder=2,
-    )
+    size = 300 if labelled else max(2, 3000 / n)
+    axes.scatter(*places.T, s=size, c=_agent_colours(n), zorder=2)
     for agent in range(n if labelled else 0):
         x, y = places[agent]
         axes.text(x, y, str(agent), ha="center", va="center", color="white", fontsize=9)
