@@ -169,7 +169,7 @@ def _graph(axes: Axes, result: "Evaluation") -> None:
     axes.add_collection(LineCollection(list(segments), colors="0.6", linewidths=1, zorder=1))
     labelled = n <= _LABELLED_AGENTS
     size = 300 if labelled else max(2, 3000 / n)
-    axes.scatter(*places.T, s=size, c=_agent_colours(n), zorder=2)
+    axes.scatter(places[:, 0], places[:, 1], s=size, c=_agent_colours(n), zorder=2)
     for agent in range(n if labelled else 0):
         x, y = places[agent]
         axes.text(x, y, str(agent), ha="center", va="center", color="white", fontsize=9)
