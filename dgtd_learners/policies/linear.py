@@ -16,15 +16,14 @@ from dgtd_learners.features.layout import Layout
 from dgtd_learners.features.maps import FeatureMap
 from dgtd_learners.policies.base import Actor, Seats, by_agent, without_mask
 from dgtd_learners.policies.distributions import Distribution, Gaussian, from_scores
-from dgtd_learners.policies.masks import Mask, flat_mask
+from dgtd_learners.policies.masks import Mask, flat_mask, part_sizes
 
 _FIRST_LOG_STD = np.log(0.6)  # of half the Box's width: it explores all of it, and seldom clips
 
 
 def check_action_space(space: spaces.Space) -> None:
     """Refuse a space that neither a softmax nor a Gaussian suits."""
-    discrete = isinstance(space, spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary)
-    if not (discrete or (isinstance(space, spaces.Box) and space.low.dtype.kind == "f")):
+    if not (part_sizes(space) or (isinstance(space, spaces.Box) and space.low.dtype.kind == "f")):
         raise ValueError(
             f"actions must be Discrete, MultiDiscrete, MultiBinary or a Box of floats; got {space}"
         )
@@ -75,12 +74,10 @@ class LinearPolicy(ABC):
     def untrained(features: FeatureMap, space: spaces.Space) -> "LinearPolicy":
         """The uniform policy, or on a Box a wide Gaussian around its centre."""
         check_action_space(space)
+        rows = features.n_features
         if isinstance(space, spaces.Box):
-            return GaussianPolicy(
-                features, space, np.zeros((features.n_features, 2 * space.low.size))
-            )
-        count = Layout.of(space).categories.sum()
-        return SoftmaxPolicy(features, space, np.zeros((features.n_features, count)))
+            return GaussianPolicy(features, space, np.zeros((rows, 2 * space.low.size)))
+        return SoftmaxPolicy(features, space, np.zeros((rows, sum(part_sizes(space)))))
 
     def distribution(self, observation: Observation, mask: Mask | None = None) -> Distribution:
         """The distribution of the action.

@@ -18,7 +18,7 @@ from torch import distributions, nn
 
 from dgtd_learners import JointPolicy, TorchPolicy, collect, evaluate, exact
 from dgtd_learners.policies.masks import allows, checked_mask
-from dgtd_wrappers import SeatEnv
+from dgtd_wrappers import SeatEnv, TeamEnv
 
 MASK = np.array([1, 1, 0], np.int8)
 CHANCES = [0.1, 0.3, 0.6]  # a quarter and three quarters, once masked
@@ -193,6 +193,15 @@ def test_each_agent_and_copy_has_a_memory_that_starts_afresh(make):
     else:
         expected = np.tile([0, 1, 2], (2 if isinstance(env, list) else 1, 4)).T
     np.testing.assert_array_equal(rewards(env, Counter(), 12), expected)
+
+
+def test_each_member_of_a_team_view_has_a_memory_that_starts_afresh():
+    def view():
+        return TeamEnv(task("Garnet", n_actions=3, max_cycles=3))
+
+    agents, time = view().parallel_env.possible_agents, iter(range(12))
+    expected = rewards(view(), lambda _: [next(time) % 3] * len(agents), 12)
+    np.testing.assert_array_equal(rewards(view(), dict.fromkeys(agents, Counter()), 12), expected)
 
 
 def test_a_memory_keeps_its_observations_though_the_env_reuses_the_buffer():
