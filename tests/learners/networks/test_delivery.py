@@ -224,6 +224,8 @@ def test_a_listed_site_cannot_take_over_the_routing_id_of_one_that_has_gone():
     with closing(Sockets(sites, 0, pairs[0][1], own)) as host:
         with opened(1, own[1]) as first:
             assert answers(1, first) == {b"for 1"}
+            with opened(1, own[1]) as restarted:  # while its old connection seems to be open
+                assert answers(1, restarted) == {b"for 1"}
         list(host.receive(0.1))
         with opened(2, own[2]) as second:
             assert answers(2, second) == {b"for 2"}
