@@ -29,7 +29,7 @@ _TIME_WORDS = (
 _ELAPSED_WORDS = r"|(?i:elapsed|zeit|tiempo|temps|^(?:sec(?:ond)?|minute|hour|week|month|year)s?$)"
 _TIME_FORMS = r"\d:\d\d|^(?:19|20)\d\d\D+\d|^\w+\W.*\b(?:19|20)\d\d\b|^\d\d?/\d\d?\b"
 _PLAIN_NUMBER = re.compile(r"-?\d{1,7}(?:[.,]\d+)?(?:e[-+]\d\d)?")  # too short for a date
-_DIGITS = r"-?\d{1,20}(?:\.\d*)?(?:[eE]\+?\d\d?)?"
+_DIGITS = re.compile(r"-?\d{1,20}(?:\.\d*)?(?:[eE]\+?\d\d?)?")
 _PAST_MIDNIGHT = r"[ T](?!0?0:00(?::00)?(?![:\d]))\d\d?:"
 
 
@@ -60,7 +60,7 @@ class Column:
     @property
     def may_be_unix(self) -> bool:
         """Whether the latest would be a Unix time of these decades."""
-        digits = [float(cell) for cell in self.sample if re.fullmatch(_DIGITS, cell)]
+        digits = list(map(float, filter(_DIGITS.fullmatch, self.sample)))
         return 2 * len(digits) > len(self.sample) and is_unix_time(max(digits))
 
     @property
@@ -143,7 +143,7 @@ def time_columns(columns: Sequence[Column]) -> list[Column]:
 
 def _may_be_index(column: Column) -> bool:
     """Whether it has no name, and its numbers only rise or only fall."""
-    values = [float(cell) for cell in column.sample if re.fullmatch(_DIGITS, cell)]
+    values = list(map(float, filter(_DIGITS.fullmatch, column.sample)))
     return column.name in ("", "index") and sorted(values) in (values, values[::-1])
 
 
