@@ -6,7 +6,17 @@ import numpy as np
 
 from dgtd_learners.aliases import Floats
 from dgtd_learners.kernels import inlined, kernel
-from dgtd_learners.kernels.links import ROUNDS, Links, Neighbours, Wiring, neighbours, open_round
+from dgtd_learners.kernels.links import (
+    ROUNDS,
+    Link,
+    Links,
+    Neighbours,
+    Wiring,
+    difference,
+    link_at,
+    neighbours,
+    open_round,
+)
 from dgtd_learners.kernels.machine.simd import NARROW, WIDTH, Vector, load, opaque, store
 
 
@@ -26,33 +36,24 @@ class TrackerState(NamedTuple):
 
 
 @inlined
-def _link(x: TrackerState, old: Floats, w: Vector, link: tuple[int, int, float], k: int) -> Vector:
+def _link(x: TrackerState, old: Floats, w: Vector, link: Link, k: int) -> Vector:
     """Update one link's dual, and return that link's part of (Lw)_i + μ_i."""
-    slot, neighbour, weight = link
-    difference = weight * (w - load(old, (neighbour, k), NARROW))
-    y = load(x.y, (slot, k), NARROW) + difference
+    slot, apart = link[0], difference(link, w, old, k, NARROW)
+    y = load(x.y, (slot, k), NARROW) + apart
     store(x.y, (slot, k), y)
-    return difference + x.dual_gain * y
+    return apart + x.dual_gain * y
 
 
 @inlined
 def _agent_round(x: TrackerState, wiring: Wiring, near: Neighbours, now: int, others: bool) -> None:
-    old, new, i, unlinked = x.w[now & 1], x.w[~now & 1], near.agent, len(wiring.weight)
-    first = (near.others_start - 2 if near.first != i else unlinked, near.first, near.first_weight)
-    second = (
-        near.others_start - 1 if near.second != i else unlinked,
-        near.second,
-        near.second_weight,
-    )
+    old, new, i = x.w[now & 1], x.w[~now & 1], near.agent
     k = 0
     while k < x.z.shape[1]:
         w = load(old, (i, k), NARROW)
-        Lw_plus_mu = _link(x, old, w, first, k) + _link(x, old, w, second, k)
+        Lw_plus_mu = _link(x, old, w, near.first, k) + _link(x, old, w, near.second, k)
         if others:
             for slot in range(np.uint64(near.others_start), np.uint64(near.others_stop)):
-                Lw_plus_mu += _link(
-                    x, old, w, (slot, wiring.neighbour[slot], wiring.weight[slot]), k
-                )
+                Lw_plus_mu += _link(x, old, w, link_at(wiring, slot), k)
         theta = load(x.z, (i, k), NARROW) - w
         store(new, (i, k), w + x.primal_gain * theta - Lw_plus_mu)
         k = opaque(k + WIDTH)

@@ -4,7 +4,7 @@ A round is `open_round`, then `neighbours` and `laplacian` for each agent. Wheth
 fixed, fail at random or cross to another process is settled here, unseen by the update rules.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,7 @@ from dgtd_learners.kernels.machine.intrinsics import call
 from dgtd_learners.kernels.machine.simd import Span, Vector, load
 
 ROUNDS, FLOATS = 0, 1
+Link: TypeAlias = tuple[int, int, float]  # its slot, the neighbour's row, and its weight
 
 
 class Halo(NamedTuple):
@@ -79,12 +80,16 @@ class Neighbours(NamedTuple):
     """One agent's links. The first two stay in registers; any others are a range of slots."""
 
     agent: int
-    first: int
-    first_weight: float
-    second: int
-    second_weight: float
+    first: Link
+    second: Link
     others_start: int
     others_stop: int
+
+
+@inlined
+def link_at(wiring: Wiring, slot: int) -> Link:
+    """The link that has `slot`."""
+    return slot, int(wiring.neighbour[np.uint64(slot)]), wiring.weight[np.uint64(slot)]
 
 
 @inlined
@@ -92,14 +97,17 @@ def neighbours(wiring: Wiring, i: int, talking: bool) -> Neighbours:
     """The links of agent `i`, or none if it is not `talking`."""
     start = int(wiring.starts[np.uint64(i)])
     stop = int(wiring.starts[np.uint64(i + 1)]) if talking else start
-    first, first_weight, second, second_weight = i, 0.0, i, 0.0
-    if start < stop:
-        slot = np.uint64(start)
-        first, first_weight = int(wiring.neighbour[slot]), wiring.weight[slot]
-    if start + 1 < stop:
-        slot = np.uint64(start + 1)
-        second, second_weight = int(wiring.neighbour[slot]), wiring.weight[slot]
-    return Neighbours(i, first, first_weight, second, second_weight, start + 2, stop)
+    absent = len(wiring.weight), i, 0.0  # a slot past the last, which leads back with no weight
+    first = link_at(wiring, start) if start < stop else absent
+    second = link_at(wiring, start + 1) if start + 1 < stop else absent
+    return Neighbours(i, first, second, start + 2, stop)
+
+
+@inlined
+def difference(link: Link, own: Vector, messages: Floats, k: int, span: Span) -> Vector:
+    """One link's part of (L x)_i, where `own` is x_i at column `k`."""
+    _, neighbour, weight = link
+    return weight * (own - load(messages, (neighbour, k), span))
 
 
 @inlined
@@ -111,11 +119,9 @@ def laplacian(
     A caller whose agents have at most two links passes a literal False, and gets a faster loop.
     """
     own = load(messages, (near.agent, k), span)
-    result = near.first_weight * (own - load(messages, (near.first, k), span))
-    result += near.second_weight * (own - load(messages, (near.second, k), span))
+    result = difference(near.first, own, messages, k, span)
+    result += difference(near.second, own, messages, k, span)
     if others:
         for slot in range(np.uint64(near.others_start), np.uint64(near.others_stop)):
-            result += wiring.weight[slot] * (
-                own - load(messages, (wiring.neighbour[slot], k), span)
-            )
+            result += difference(link_at(wiring, slot), own, messages, k, span)
     return result

@@ -6,13 +6,14 @@ import numpy as np
 
 from dgtd_learners.aliases import Floats
 from dgtd_learners.kernels import inlined, kernel
+from dgtd_learners.kernels.gradient import Job
 from dgtd_learners.kernels.machine.simd import Span, load, store, total, zero
 from dgtd_learners.kernels.samples import (
     PHI,
     Cursor,
     E,
-    Samples,
     Z,
+    loaded,
     read,
     support_column,
     support_size,
@@ -61,11 +62,7 @@ def _multiply(matrices: Floats, cursor: Cursor, stream: int, out: Floats, span: 
     vectors = cursor.vectors[stream]
     of_phi, of_e, of_z = zero(span), zero(span), zero(span)
     for k in range(0, vectors.shape[1], len(span)):
-        own_phi, own_e, own_z = (
-            load(vectors, (PHI, k), span),
-            load(vectors, (E, k), span),
-            load(vectors, (Z, k), span),
-        )
+        own_phi, own_z, own_e = loaded(cursor.vectors, stream, k, span, True)
         if matrices.shape[1] == 1:
             phi = own_phi * load(matrices, (PHI, 0, k), span)
             e = own_e * load(matrices, (E, 0, k), span)
@@ -85,23 +82,16 @@ def _multiply(matrices: Floats, cursor: Cursor, stream: int, out: Floats, span: 
 
 
 @kernel
-def directions(
-    metric: Metric,
-    samples: Samples,
-    cursor: Cursor,
-    rate: float,
-    alpha: float,
-    out: Floats,
-    span: Span,
-) -> None:
+def directions(metric: Metric, job: Job, rate: float, out: Floats) -> None:
     """Fill `out` (T, K, 3, Q) so that α times a direction is `rate` times a matrix's product."""
+    cursor, span = job.cursor, job.span
     for stream in range(len(cursor.carry)):
         for t in range(len(out)):
-            read(samples, t, stream, cursor)
+            read(job.samples, job.used + t, stream, cursor)
             own = out[t, stream]
             size = _multiply(metric.matrices[stream], cursor, stream, own, span)
             too_long = rate * size > LONGEST_STEP
-            factor = (LONGEST_STEP / size if too_long else rate) / alpha
+            factor = (LONGEST_STEP / size if too_long else rate) / job.alphas[t]
             for which in range(3):
                 for k in range(0, own.shape[1], len(span)):
                     store(own, (which, k), factor * load(own, (which, k), span))

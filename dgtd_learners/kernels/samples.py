@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from dgtd_learners.aliases import Flags, Floats, Integers
 from dgtd_learners.kernels import inlined, kernel
-from dgtd_learners.kernels.machine.simd import NARROW, WIDTH, Vector, load, pack, store
+from dgtd_learners.kernels.machine.simd import NARROW, WIDTH, Span, Vector, load, pack, store
 from dgtd_learners.kernels.traces import NEGLIGIBLE_TRACE
 
 PHI, E, Z = 0, 1, 2
@@ -108,6 +108,17 @@ def read(samples: Samples, t: int, stream: int, cursor: Cursor) -> None:
                 store(vectors, (stream, Z, k), ratio * phi)
     if cursor.lam > 0.0:
         _advance_trace(samples, t, stream, cursor)
+
+
+@inlined
+def loaded(
+    vectors: Floats, i: int, k: int, span: Span, general: bool
+) -> tuple[Vector, Vector, Vector]:
+    """φ, z and e from column `k` on. Unless `general`, the trajectory is shared and z is φ."""
+    stream = i if general and len(vectors) > 1 else 0
+    phi = load(vectors, (stream, PHI, k), span)
+    z = load(vectors, (stream, Z, k), span) if general else phi
+    return phi, z, load(vectors, (stream, E, k), span)
 
 
 @inlined

@@ -1,6 +1,7 @@
 """The interface that all learners share."""
 
 from abc import ABC, abstractmethod
+from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -9,7 +10,7 @@ from dgtd_envs import checks
 from dgtd_learners import console
 from dgtd_learners.aliases import Content, FilePath, Floats
 from dgtd_learners.fingerprint import fingerprint
-from dgtd_learners.learners.own_values import OwnValues
+from dgtd_learners.learners.own_values import OwnValues, Shape
 from dgtd_learners.learners.step_sizes import StepSize, recognised
 from dgtd_learners.networks import network, shards
 from dgtd_learners.networks.channel import Channel, Endpoint
@@ -18,6 +19,8 @@ from dgtd_learners.storage import Checkpointable
 from dgtd_learners.transitions import Transitions
 
 
+# A learner's arguments are its fields, so a subclass declares only those that it adds.
+@dataclass(eq=False, repr=False)
 class Learner(Checkpointable, ABC):
     """N agents on a graph, each learning q weights for the value of their mean reward.
 
@@ -26,7 +29,8 @@ class Learner(Checkpointable, ABC):
         φ(s)ᵀw ≈ E[ Σ_t γᵗ (r_1 + ... + r_N)_t / N | s_0 = s ]
 
     This is the interface of every learner. Under MPI a learner holds only the agents in `agents`,
-    and N in the shapes below is their number.
+    and N in the shapes below is their number. Each argument is kept as the attribute of the same
+    name, which is only to be read.
 
     Args:
         graph: A networkx graph, an (N, N) adjacency matrix or a `Network`. Nodes 0 to N - 1 are
@@ -63,27 +67,27 @@ class Learner(Checkpointable, ABC):
         (100, True, [[4.0], [4.0], [4.0]])
     """
 
+    graph: GraphLike
+    n_features: int
+    gamma: float
+    _: KW_ONLY
+    lam: float = 0.0
+    communicate_every: int | None = None
+
+    own: OwnValues | None = field(default=None, init=False)
+    memory: float | None = field(default=None, init=False)
+    _endpoint: Endpoint = field(init=False)  # carries and counts the learner's own messages
     least_squares: ClassVar[bool] = False
-    own: OwnValues | None = None
     agrees = False
     pools = False
-    memory: float | None = None
 
-    def __init__(
-        self,
-        graph: GraphLike,
-        n_features: int,
-        gamma: float,
-        *,
-        lam: float = 0.0,
-        communicate_every: int | None = None,
-    ) -> None:
-        self.n_features = checks.whole_number("n_features", n_features)
-        self.gamma = checks.real_number("gamma", gamma, 0, 1)
-        self.lam = checks.real_number("lam", lam, 0, 1)
-        if communicate_every is not None:
-            communicate_every = checks.whole_number("communicate_every", communicate_every)
-        self._every, self._network = communicate_every, self._resolve(graph)
+    def __post_init__(self) -> None:
+        self.n_features = checks.whole_number("n_features", self.n_features)
+        self.gamma = checks.real_number("gamma", self.gamma, 0, 1)
+        self.lam = checks.real_number("lam", self.lam, 0, 1)
+        if (every := self.communicate_every) is not None:
+            self.communicate_every = checks.whole_number("communicate_every", every)
+        self.graph = self._network = self._resolve(self.graph)
         self._comm = network.communicator_of(self._network)
         self._n_agents = self._network.n_agents or 0
         self.agents = self._comm.own_agents(self._n_agents)
@@ -107,9 +111,9 @@ class Learner(Checkpointable, ABC):
         return self._channel
 
     @property
-    @abstractmethod
-    def _endpoint(self) -> Endpoint:
-        """What the learner's own messages go through, and are counted by."""
+    def _shape(self) -> Shape:
+        n, shared = len(self.agents), bool(self._shared)
+        return Shape(n, self.n_features, shared, self.gamma, self.lam, self.memory)
 
     @property
     @abstractmethod
@@ -206,13 +210,8 @@ class Learner(Checkpointable, ABC):
 
     def _settings(self) -> dict[str, object]:
         """The constructor's arguments, ready to save."""
-        return {
-            "graph": network.to_content(self._network),
-            "n_features": self.n_features,
-            "gamma": self.gamma,
-            "lam": self.lam,
-            "communicate_every": self._every,
-        }
+        arguments = {each.name: getattr(self, each.name) for each in fields(self) if each.init}
+        return arguments | {"graph": network.to_content(self._network)}
 
     def state(self) -> dict[str, Any]:
         """Give all that has changed since the learner was made.

@@ -1,25 +1,9 @@
 """Baselines that average their neighbours' weights and add a local step."""
 
-import numpy as np
-
-from dgtd_learners.aliases import Floats
-from dgtd_learners.kernels import gradient
-from dgtd_learners.kernels.machine.simd import widest
-from dgtd_learners.kernels.samples import Samples
 from dgtd_learners.learners.gradient import GradientLearner
 
 
-class _Consensus(GradientLearner):
-    def _run(
-        self, samples: Samples, done: int, alphas: Floats, auto: gradient.Preconditioned
-    ) -> None:
-        x = gradient.Iterates(self._private, self._messages, boxes=np.zeros((0, 2, 0)))
-        links, span = self._exchange.links, widest(self.n_features)
-        has_theta = "theta" in self._variables
-        gradient.consensus(x, links, samples, self._cursor, done, alphas, span, has_theta, auto)
-
-
-class ConsensusGTD(_Consensus):
+class ConsensusGTD(GradientLearner):
     """GTD2 with consensus averaging: the comparison in Lee, Yoon and Hovakimyan (2018).
 
     With e = φ - γφ' and doubly stochastic mixing weights W from the graph, each step is::
@@ -56,7 +40,7 @@ class ConsensusGTD(_Consensus):
     _variables = ("theta", "w")
 
 
-class ConsensusTD(_Consensus):
+class ConsensusTD(GradientLearner):
     """TD with consensus averaging (Doan et al. 2019).
 
     With e = φ - γφ' and doubly stochastic mixing weights W from the graph, each step is::

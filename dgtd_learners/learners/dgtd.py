@@ -1,6 +1,8 @@
 """The paper's algorithm, and single-agent GTD2 as its case with no links."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
 from typing import ClassVar, TypeAlias
 
 import numpy as np
@@ -8,12 +10,11 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from dgtd_envs import checks
-from dgtd_learners.aliases import Content, Floats
+from dgtd_learners.aliases import Floats
 from dgtd_learners.kernels import gradient
 from dgtd_learners.kernels.links import Links
-from dgtd_learners.kernels.machine.simd import widest, zero_rows
+from dgtd_learners.kernels.machine.simd import zero_rows
 from dgtd_learners.kernels.machine.threads import Worker
-from dgtd_learners.kernels.samples import Samples
 from dgtd_learners.learners import packing
 from dgtd_learners.learners.gradient import GradientLearner
 from dgtd_learners.learners.step_sizes import StepSize
@@ -23,6 +24,7 @@ from dgtd_learners.networks.network import GraphLike, Network
 Box: TypeAlias = Iterable[ArrayLike]  # low, then high
 
 
+@dataclass(eq=False, repr=False)
 class DGTD(GradientLearner):
     """Distributed gradient TD: Algorithm 1 of Lee, Yoon and Hovakimyan (2018).
 
@@ -68,32 +70,23 @@ class DGTD(GradientLearner):
         [[4.0], [4.0], [4.0]]
     """
 
+    boxes: Mapping[str, Box] | None = field(default=None, kw_only=True)
+
     _variables: ClassVar[tuple[str, ...]] = ("theta", "v", "mu", "w")
     _message_vectors = 2
     _mixing = False
 
-    def __init__(
-        self,
-        graph: GraphLike,
-        n_features: int,
-        gamma: float,
-        step_size: StepSize = None,
-        *,
-        lam: float = 0.0,
-        communicate_every: int | None = None,
-        initial: Mapping[str, ArrayLike] | None = None,
-        boxes: Mapping[str, Box] | None = None,
-    ) -> None:
-        options: Content = {"lam": lam, "communicate_every": communicate_every, "initial": initial}
-        super().__init__(graph, n_features, gamma, step_size, **options)
-        given = self._by_variable("boxes", boxes)
-        self._boxes = {name: self._checked_box(name, box) for name, box in given.items()}
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if largest := spectrum.largest_eigenvalue_bound(self._endpoint.weights):
+            self._ceiling = 1 / (4 * largest**2)
+        given = self._by_variable("boxes", self.boxes)
+        self.boxes = self._boxes = {name: self._checked_box(name, given[name]) for name in given}
         if self._boxes and self._auto:
             raise ValueError(
                 'boxes cannot be used with step_size="auto", as clipping is no projection in its '
                 "coordinates; leave out one of the two"
             )
-        self._limits = np.zeros((0, 2, 0))
         if self._boxes:
             self._limits = zero_rows(4, 2, self.n_features) + np.array([[-np.inf], [np.inf]])
             for name, box in self._boxes.items():
@@ -127,28 +120,13 @@ class DGTD(GradientLearner):
         mu = self._view("v + mu") - self._view("v")
         return mu.clip(*self._boxes["mu"]) if "mu" in self._boxes else mu  # undo the rounding
 
-    def _stable_step(self) -> float:
-        largest = spectrum.largest_eigenvalue_bound(self._exchange.weights)
-        return 1 / (4 * largest**2) if largest else np.inf
-
-    def _run(
-        self, samples: Samples, done: int, alphas: Floats, auto: gradient.Preconditioned
-    ) -> None:
-        x = gradient.Iterates(self._private, self._messages, self._limits)
-        span = widest(self.n_features)
-
+    def _run(self, job: gradient.Job, auto: gradient.Preconditioned) -> None:
         def work(links: Links, worker: Worker, first: int) -> Callable[[], int]:
-            own = self._cursor if worker.first == 0 else packing.second_cursor(self._cursor)
-            rest = packing.cut(samples, first, len(alphas))
-            ahead = auto and (auto[0][first:], auto[1])
-            return lambda: gradient.dgtd(
-                x, links, rest, own, done + first, alphas[first:], span, worker, ahead
-            )
+            cursor = job.cursor if worker.first == 0 else packing.second_cursor(job.cursor)
+            own = job._replace(links=links, cursor=cursor)
+            return partial(gradient.dgtd, own, auto, worker, first)
 
-        threaded.run(work, self._exchange.links, self.n_features, len(alphas))
-
-    def _settings(self) -> dict[str, object]:
-        return {**super()._settings(), "boxes": self._boxes}
+        threaded.run(work, job.links, self.n_features, len(job.alphas))
 
 
 class GTD2(DGTD):

@@ -1,8 +1,8 @@
 """What the learners with a step size have in common."""
 
 import copy
-from abc import abstractmethod
 from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar, TypeVar
 
 import numpy as np
@@ -11,15 +11,14 @@ from numpy.typing import ArrayLike
 from dgtd_envs import checks
 from dgtd_learners.aliases import Content, Floats
 from dgtd_learners.errors import DivergenceError
-from dgtd_learners.kernels.gradient import Preconditioned
-from dgtd_learners.kernels.machine.simd import padded, zero_rows
+from dgtd_learners.kernels.gradient import Job, Preconditioned, consensus
+from dgtd_learners.kernels.machine.simd import padded, widest, zero_rows
 from dgtd_learners.kernels.samples import Samples
 from dgtd_learners.learners import packing
 from dgtd_learners.learners.base import Learner
 from dgtd_learners.learners.preconditioner import Preconditioner
 from dgtd_learners.learners.step_sizes import StepSize, step_sizes, to_content
 from dgtd_learners.networks.exchange import Exchange
-from dgtd_learners.networks.network import GraphLike
 from dgtd_learners.storage import Checkpointable
 from dgtd_learners.transitions import Transitions
 
@@ -29,52 +28,49 @@ T = TypeVar("T")
 _BLOWN_UP = 1e15
 
 
+@dataclass(eq=False, repr=False)
 class GradientLearner(Learner):
     """A learner that takes one step of size α_k per sample.
 
-    `Iterates` in `kernels/gradient.py` says how `_private` and `_messages` hold the variables.
+    `Job` in `kernels/gradient.py` says how `_private` and `_messages` hold the variables.
     """
+
+    step_size: StepSize = None
+    _: KW_ONLY
+    initial: Mapping[str, ArrayLike] | None = None
 
     saved: ClassVar = {key: f"_{key}" for key in ("private", "messages", "scale")} | packing.CURSOR
     _variables: ClassVar[tuple[str, ...]]
     _mixing: ClassVar[bool] = True
     _message_vectors: ClassVar[int] = 1
     _other_remedy: ClassVar[str] = ""
+    _ceiling = np.inf  # the largest step size that the exchange alone can bear
+    _limits = np.zeros((0, 2, 0))  # the boxes, as the kernels take them; none by default
 
-    def __init__(
-        self,
-        graph: GraphLike,
-        n_features: int,
-        gamma: float,
-        step_size: StepSize = None,
-        *,
-        lam: float = 0.0,
-        communicate_every: int | None = None,
-        initial: Mapping[str, ArrayLike] | None = None,
-    ) -> None:
-        super().__init__(graph, n_features, gamma, lam=lam, communicate_every=communicate_every)
-        n, q, every = len(self.agents), self.n_features, self._every or 1
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        q, every, step_size = self.n_features, self.communicate_every or 1, self.step_size
         self._auto = isinstance(step_size, str)
         if self._auto and step_size != "auto":
             raise ValueError(f'step_size must be a number, a function or "auto", got {step_size!r}')
         if not (step_size is None or self._auto or callable(step_size)):
-            step_size = checks.positive_number("step_size", step_size)
+            self.step_size = checks.positive_number("step_size", step_size)
         mixing = self._mixing or self._auto
-        self._exchange = Exchange(self._network, q, self._message_vectors, every, mixing)
-        self._step_size, self._ceiling = step_size, self._stable_step()
+        self._endpoint: Exchange = Exchange(self._network, q, self._message_vectors, every, mixing)
         self._preconditioner: Preconditioner | None = None
         if self._auto:
             self.saved = {**self.saved, "preconditioner": "_preconditioner"}  # type: ignore[misc]
-        self._private = zero_rows(n, 2 * padded(q))
-        self._messages = self._exchange.message_buffers()
+        self._private = zero_rows(len(self.agents), 2 * padded(q))
+        self._messages = self._endpoint.message_buffers()
         self._initial: dict[str, Floats] = {}
-        for name, value in self._by_variable("initial", initial).items():
+        for name, value in self._by_variable("initial", self.initial).items():
             array = self._initial[name] = checks.finite_array(f"initial[{name!r}]", value).copy()
-            if array.shape not in ((), (q,), (self._exchange.n_agents, q)):
+            if array.shape not in ((), (q,), (self._n_agents, q)):
                 raise ValueError(
                     f"initial[{name!r}] must be a number or have shape ({q},) or "
-                    f"({self._exchange.n_agents}, {q}); got {array.shape}"
+                    f"({self._n_agents}, {q}); got {array.shape}"
                 )
+        self.initial = self._initial
         self._start_afresh(0)
         self._scale = np.array([max([1.0, *(np.abs(a).max() for a in self._initial.values())])])
 
@@ -100,32 +96,26 @@ class GradientLearner(Learner):
         return rows[: len(self.agents), first : first + self.n_features]
 
     @property
-    def _endpoint(self) -> Exchange:
-        return self._exchange
-
-    @property
     def weights(self) -> Floats:
         """(N, q): each agent's w, or with `step_size="auto"` its Polyak average."""
         average = self._preconditioner.average(self.steps) if self._preconditioner else None
         return self._view("w").copy() if average is None else average
 
-    def _stable_step(self) -> float:
-        """The largest step size that the exchange alone can bear."""
-        return np.inf
+    def _job(self, samples: Samples, done: int, alphas: Floats) -> Job:
+        """The steps after the first `done`, where `samples` are those of the batch under way."""
+        variables, links = (self._private, self._messages, self._limits), self._endpoint.links
+        used, span = done - self.steps, widest(self.n_features)
+        return Job(*variables, links, samples, self._cursor, done, used, alphas, span)
 
-    @abstractmethod
-    def _run(self, samples: Samples, done: int, alphas: Floats, auto: Preconditioned) -> None:
-        """Call the kernel, for the steps after the first `done`."""
+    def _run(self, job: Job, auto: Preconditioned) -> None:
+        """Call the kernel. By default it averages the neighbours' w, and adds a local step."""
+        consensus(job, auto, "theta" in self._variables)
 
     def _allocate(self, batch: Transitions | None) -> None:
-        streams = 1 if self._shared else len(self.agents)
-        self._cursor = packing.new_cursor(streams, self.n_features, self.gamma, self.lam)
+        self._cursor = packing.new_cursor(self._shape)
         if self._auto:
-            sizes, everyone = (len(self.agents), streams, self.n_features), self._n_agents
             gradient = "theta" in self._variables
-            self._preconditioner = Preconditioner(
-                sizes, 1 if self._shared else everyone, self.gamma, gradient
-            )
+            self._preconditioner = Preconditioner(self._shape, self._n_agents, gradient)
 
     def cut_traces(self) -> None:
         """Say that the next step does not follow from the last one."""
@@ -138,7 +128,7 @@ class GradientLearner(Learner):
 
     def _learn(self, batch: Transitions) -> None:
         before = copy.deepcopy(Checkpointable.state_dict(self))
-        traffic = {"counters": self._exchange.counters.copy()}
+        traffic = {"counters": self._endpoint.counters.copy()}
         if self._preconditioner:
             batch.check()  # a bad feature would spoil the matrices
             fault = self._take_preconditioned_steps(packing.to_samples(batch), self._preconditioner)
@@ -146,7 +136,7 @@ class GradientLearner(Learner):
             fault = self._take_steps(packing.to_samples(batch))
         if fault:
             super()._restore_learned(before)
-            self._exchange.load_state_dict(traffic)
+            self._endpoint.load_state_dict(traffic)
             batch.check()  # bad data is the likelier cause, and costs a pass to rule out
             raise DivergenceError(
                 f"{type(self).__name__} diverged within steps {self.steps + 1} to "
@@ -160,8 +150,8 @@ class GradientLearner(Learner):
 
     def _take_steps(self, samples: Samples) -> str | None:
         """Take the printed steps, and say what to do if they diverge."""
-        alphas = step_sizes(self._step_size, self.steps, len(samples.rewards), self._ceiling)
-        self._run(samples, self.steps, alphas, None)
+        alphas = step_sizes(self.step_size, self.steps, len(samples.rewards), self._ceiling)
+        self._run(self._job(samples, self.steps, alphas), None)
         largest = self._largest(self.steps + len(alphas))
         if largest > _BLOWN_UP * self._scale[0]:  # seldom, so the rewards are seldom read twice
             self._scale[0] = max(self._scale[0], np.abs(samples.rewards).max())
@@ -177,13 +167,12 @@ class GradientLearner(Learner):
     def _take_preconditioned_steps(self, samples: Samples, auto: Preconditioner) -> str | None:
         """Take the steps epoch by epoch, and say what to do if they diverge."""
         # Mixing weights keep L's spectrum below 1, which bears α = ¼ while the links are up.
-        alpha = self._exchange.failures.availability() / (4 * (self._every or 1))
+        alpha = self._endpoint.failures.availability() / (4 * (self.communicate_every or 1))
         done, last = self.steps, self.steps + len(samples.rewards)
         while done < last:
-            rest = packing.cut(samples, done - self.steps, last - self.steps)
-            directions = auto.directions(rest, self._cursor, done, alpha)
-            self._run(rest, done, np.full(len(directions), alpha), (directions, auto.totals))
-            done += len(directions)
+            job = self._job(samples, done, np.full(auto.steps_at_once(done, last), alpha))
+            self._run(job, (auto.directions(job), auto.totals))
+            done += len(job.alphas)
             if done == auto.end and auto.next_epoch(self._comm):
                 self._start_afresh(done)
         if np.isfinite(self._largest(done)):
@@ -191,5 +180,4 @@ class GradientLearner(Learner):
         return "in spite of its automatic steps. Lower lam"
 
     def _settings(self) -> dict[str, object]:
-        own = {"step_size": to_content(self._step_size), "initial": self._initial}
-        return {**super()._settings(), **own}
+        return super()._settings() | {"step_size": to_content(self.step_size)}

@@ -7,6 +7,7 @@ import math
 import sys
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -17,8 +18,8 @@ from dgtd_learners.aliases import Content, Floats
 from dgtd_learners.errors import DivergenceError, EvaluationWarning
 from dgtd_learners.learners.base import Learner
 from dgtd_learners.learners.moments import FAINT, MOST_DENSE_STATES, Moments, solve
-from dgtd_learners.learners.own_values import LeastSquares, OwnValues, Shape, best_form, own_values
-from dgtd_learners.networks.channel import Channel, Endpoint
+from dgtd_learners.learners.own_values import LeastSquares, OwnValues, best_form, own_values
+from dgtd_learners.networks.channel import Channel
 from dgtd_learners.networks.network import GraphLike, Network
 from dgtd_learners.transitions import Transitions
 
@@ -67,32 +68,21 @@ class LeastSquaresLearner(Learner):
     agrees = True
     own: OwnValues
     _tracker: "MeanTracker | None" = None
-    _per_sample: bool | None = False
+    per_sample: bool | None = False
     _unsent: Floats | None = None  # the last refresh on a secure network, until it is read
 
-    def __init__(
-        self, graph: GraphLike, n_features: int, gamma: float, lam: float, every: int | None
-    ) -> None:
-        super().__init__(graph, n_features, gamma, lam=lam, communicate_every=every)
-        self._channel = Channel(self._network)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._endpoint = self.channel
         self._schedule: Callable[[int, int], int] = on_demand
         self._estimates = np.zeros((len(self.agents), self.n_features))
         self._agreed_at = self._refreshed_at = 0
 
-    @property
-    def _endpoint(self) -> Endpoint:
-        return self._tracker.exchange if self._tracker else self.channel
-
-    @property
-    def _shape(self) -> Shape:
-        n, q = self._estimates.shape
-        return Shape(n, q, bool(self._shared), self.gamma, self.lam, self.memory)
-
     def _allocate(self, batch: Transitions) -> None:
         form = best_form(self._shape, sparse.issparse(batch.features), self._n_agents)
-        if self._per_sample:
+        if self.per_sample:
             form = "per-sample"
-        elif form == "per-sample" and self._per_sample is not None:
+        elif form == "per-sample" and self.per_sample is not None:
             form = "dense"
         elif form == "per-sample":
             warnings.warn(
@@ -221,6 +211,7 @@ class LeastSquaresLearner(Learner):
             self.own.cut_traces()
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class AutoDGTD(LeastSquaresLearner):
     """Least squares at each agent and agreement over the network, with no step size to choose.
 
@@ -263,33 +254,26 @@ class AutoDGTD(LeastSquaresLearner):
         [[4.0], [4.0], [4.0]]
     """
 
+    memory: float | None = None
+    per_sample: bool | None = None
+
     saved: ClassVar = LeastSquaresLearner.saved | {
         "refreshed_at": "_refreshed_at",
         "tracker": "_tracker",
         "unsent": "_unsent",
     }
 
-    def __init__(
-        self,
-        graph: GraphLike,
-        n_features: int,
-        gamma: float,
-        *,
-        lam: float = 0.0,
-        communicate_every: int | None = None,
-        memory: float | None = None,
-        per_sample: bool | None = None,
-    ) -> None:
-        super().__init__(graph, n_features, gamma, lam, communicate_every)
-        self._schedule = geometric if communicate_every is None else frequent
-        checks.one_of("per_sample", per_sample, (None, False, True))
-        self.memory = None if memory is None else checks.real_number("memory", memory, 1)
-        self._per_sample = per_sample
-        if self._every is not None:
-            from dgtd_learners.learners import tracking  # numba is slow to import
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.one_of("per_sample", self.per_sample, (None, False, True))
+        if self.memory is not None:
+            self.memory = checks.real_number("memory", self.memory, 1)
+        self._schedule = geometric if self.communicate_every is None else frequent
+        if self.communicate_every is not None:
+            from dgtd_learners.learners.tracking import MeanTracker  # numba is slow to import
 
-            self._tracker = tracking.MeanTracker(self._network, self.n_features, self._every)
-            self.agrees = False
+            self._tracker = MeanTracker(self._network, self.n_features, self.communicate_every)
+            self._endpoint, self.agrees = self._tracker.exchange, False
 
     @property
     def weights(self) -> Floats:
@@ -302,10 +286,8 @@ class AutoDGTD(LeastSquaresLearner):
                 self._estimates, self._unsent = team, None
         return self._finite(self._tracker.estimates if self._tracker else self._estimates)
 
-    def _settings(self) -> dict[str, object]:
-        return {**super()._settings(), "memory": self.memory, "per_sample": self._per_sample}
 
-
+@dataclass(eq=False, repr=False, kw_only=True)
 class DistributedLSTD(LeastSquaresLearner):
     """Local least squares, then one all-reduce.
 
@@ -343,19 +325,12 @@ class DistributedLSTD(LeastSquaresLearner):
         ([[4.0], [4.0], [4.0]], 4)
     """
 
-    def __init__(
-        self,
-        graph: GraphLike,
-        n_features: int,
-        gamma: float,
-        *,
-        lam: float = 0.0,
-        communicate_every: int | None = None,
-        pool: bool = False,
-    ) -> None:
-        super().__init__(graph, n_features, gamma, lam, communicate_every)
-        checks.one_of("pool", pool, (False, True))
-        self.pools = pool
+    pool: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.one_of("pool", self.pool, (False, True))
+        self.pools = self.pool
 
     @property
     def weights(self) -> Floats:
@@ -382,9 +357,6 @@ class DistributedLSTD(LeastSquaresLearner):
         if self._agreed_at == self.steps:
             return self.weights
         return self._team_solution(channel, self.steps, patience, self._cutoff(self.steps))
-
-    def _settings(self) -> dict[str, object]:
-        return {**super()._settings(), "pool": self.pools}
 
 
 class CentralLSTD(DistributedLSTD):

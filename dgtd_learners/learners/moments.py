@@ -48,12 +48,6 @@ class Moments(NamedTuple):
     gram_diagonal: Floats  # (K, q): Σ φ²
     b: Floats  # (K, m, q)
 
-    @classmethod
-    def zeros(cls, streams: int, n_agents: int, q: int, keep_sparse: bool) -> "Moments":
-        """The sums over no steps."""
-        B = sparse.csr_array((q, q)) if keep_sparse else np.zeros((streams, q, q))
-        return cls(B, np.zeros((streams, q)), np.zeros((streams, n_agents // streams, q)))
-
     def plus(self, other: "Moments", share: float = 1.0) -> "Moments":
         """The sums over both sets of steps, with `other`'s counted at `share`."""
         B = other.B

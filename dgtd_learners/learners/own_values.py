@@ -71,32 +71,30 @@ class LeastSquares(Checkpointable):
     """
 
     def __init__(self, shape: Shape, keep_sparse: bool) -> None:
-        n, q, streams, memory = shape.n_agents, shape.n_features, shape.streams, shape.memory
+        n, q, streams = shape.n_agents, shape.n_features, shape.streams
         checks.fits_in_memory(
             f"{streams} matrices of {q:,} × {q:,} and their workspace",
             (2 * n + (0 if keep_sparse else (2 * streams + 1) * q)) * q,
             "use fewer features, or AutoDGTD, which has a per-sample form",
         )
-        self._gamma, self._lam, self._memory = shape.gamma, shape.lam, memory
-        self.form = "sparse" if keep_sparse else "dense"
-        self._sizes = streams, n, q, keep_sparse
-        self._recent = Moments.zeros(*self._sizes)
-        self._past = None if memory is None else self._recent
+        self._shape, self.form = shape, "sparse" if keep_sparse else "dense"
+        B = sparse.csr_array((q, q)) if keep_sparse else np.zeros((streams, q, q))
+        self._empty = Moments(B, np.zeros((streams, q)), np.zeros((streams, n // streams, q)))
+        self._recent, self._past = self._empty, None if shape.memory is None else self._empty
         self._carried = np.zeros((streams, q))
         self._waiting: list[Terms] = []
         self._steps = 0
-        self._solved: Floats | None = None
+        self._solved: dict[float, Floats] = {}  # by cutoff, until the sums change
 
     def _block_length(self, batch: Transitions) -> int:
         """Long enough that adding to B, and SciPy's checks, cost little beside the products."""
-        streams, _, q, keep_sparse = self._sizes
-        if sparse.issparse(batch.features) and self._lam == 0:
-            return _SPARSE_BLOCK * (4 if keep_sparse else 1)
-        return int(np.clip(_FLOATS_PER_BLOCK // (streams * q), _SHORTEST_BLOCK, _DENSE_BLOCK))
+        if sparse.issparse(batch.features) and self._shape.lam == 0:
+            return _SPARSE_BLOCK * (4 if self.form == "sparse" else 1)
+        return int(np.clip(_FLOATS_PER_BLOCK // self._carried.size, _SHORTEST_BLOCK, _DENSE_BLOCK))
 
     def absorb(self, batch: Transitions, closes: bool = False) -> None:
         """Take in the next steps, and if `closes`, do as `close_block` does."""
-        first, block, self._solved = 0, self._block_length(batch), None
+        first, block, self._solved = 0, self._block_length(batch), {}
         while first < len(batch):
             last = min(len(batch), first + block - self._steps % block)
             terms = self.terms(batch[first:last])
@@ -112,14 +110,14 @@ class LeastSquares(Checkpointable):
     def terms(self, batch: Transitions) -> Terms:
         """What the next steps add to the sums. The traces move on past them."""
         phi, following = batch.features, batch.next_features
-        if self._lam > 0 or not sparse.issparse(phi):
+        if self._shape.lam > 0 or not sparse.issparse(phi):
             shape = len(batch), -1, batch.n_features
             phi = np.ascontiguousarray(dense(phi)).reshape(shape)
             following = np.ascontiguousarray(dense(following)).reshape(shape)
-        e = _weighted(following, np.where(batch.terminated, 0.0, -self._gamma))
+        e = _weighted(following, np.where(batch.terminated, 0.0, -self._shape.gamma))
         e += phi
         z, ratios = phi, batch.ratios
-        if self._lam > 0:
+        if self._shape.lam > 0:
             z = self._traces(batch, phi)
         elif ratios is not None:
             z = _weighted(phi, ratios)
@@ -130,7 +128,7 @@ class LeastSquares(Checkpointable):
     def _traces(self, batch: Transitions, phi: Floats) -> Floats:
         from dgtd_learners.kernels.traces import trace  # numba is slow to import
 
-        decays = self._gamma * self._lam * ~(batch.terminated | batch.truncated)
+        decays = self._shape.gamma * self._shape.lam * ~(batch.terminated | batch.truncated)
         ratios = np.ones(decays.shape) if batch.ratios is None else batch.ratios
         z, shape = np.empty(phi.shape), phi.shape[:2]
         ratios, decays = ratios.reshape(shape).copy(), decays.reshape(shape).copy()
@@ -141,7 +139,7 @@ class LeastSquares(Checkpointable):
         if not self._waiting:
             return self._recent
         self._waiting = [joined(self._waiting)]
-        _, n, q, _ = self._sizes
+        n, q = self._shape.n_agents, self._shape.n_features
         small = q * (q + n) <= _THREADED_PRODUCT
         threads = blas.few_threads(q, _DENSE_BLOCK) if small else nullcontext()
         with threads, np.errstate(all="ignore"):
@@ -153,10 +151,9 @@ class LeastSquares(Checkpointable):
 
     def forget(self, steps: int) -> None:
         """Let all that came before the last `steps` steps fade, if there is a memory."""
-        if self._past is not None and self._memory is not None:
-            self.close_block()
-            self._past = self._recent.plus(self._past, np.exp(-steps / self._memory))
-            self._recent, self._solved = Moments.zeros(*self._sizes), None
+        if self._past is not None and self._shape.memory is not None:
+            self._past = self._with_waiting().plus(self._past, np.exp(-steps / self._shape.memory))
+            self._recent, self._waiting, self._solved = self._empty, [], {}
 
     def cut_traces(self) -> None:
         """Say that the next step does not follow from the last one."""
@@ -169,11 +166,9 @@ class LeastSquares(Checkpointable):
 
     def solution(self, cutoff: float = 0.0) -> Floats:
         """(n, q): the z_i from all steps so far."""
-        if cutoff > 0:
-            return solve(self.moments(), cutoff=cutoff).reshape(self._sizes[1:3])
-        if self._solved is None:
-            self._solved = solve(self.moments()).reshape(self._sizes[1:3])
-        return self._solved.copy()
+        if cutoff not in self._solved:
+            self._solved[cutoff] = solve(self.moments(), cutoff=cutoff)
+        return self._solved[cutoff].reshape(-1, self._shape.n_features).copy()
 
     def seen(self) -> Flags:
         """(K, q): the features that have occurred on each stream."""
@@ -199,10 +194,7 @@ class LeastSquares(Checkpointable):
                 raise TypeError(f"the sums have shapes {[x.shape for x in found]}")
             return found
 
-        self._recent, past = sums(state["recent"]), state["past"] and sums(state["past"])
-        if past and self._past is None:
-            self._recent = self._recent.plus(past)
-        self._past = self._past and past
+        self._recent, self._past = sums(state["recent"]), state["past"] and sums(state["past"])
         self._carried[:], self._steps = state["carried"], state["steps"]
         if rows := state["waiting"]:
             self._waiting = [Terms(**rows)]

@@ -1,5 +1,7 @@
 """`Transitions` in the form that the kernels take."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -7,6 +9,9 @@ from dgtd_learners.aliases import Matrix
 from dgtd_learners.kernels.machine.simd import zero_rows
 from dgtd_learners.kernels.samples import DENSE, Cursor, PackedFeatures, Samples
 from dgtd_learners.transitions import Transitions
+
+if TYPE_CHECKING:
+    from dgtd_learners.learners.own_values import Shape
 
 # The saved fields of a class that holds a `_cursor`.
 CURSOR = {name: f"_cursor.{name}" for name in ("vectors", "carry", "support")}
@@ -45,22 +50,11 @@ def to_samples(batch: Transitions) -> Samples:
     )
 
 
-def cut(samples: Samples, first: int, last: int) -> Samples:
-    """Steps `first` to `last - 1`."""
-    if last - first == len(samples.rewards):
-        return samples
-    fields: list = [
-        rows._replace(dense=rows.dense[first:last], starts=rows.starts[first : last + 1])
-        for rows in (samples.features, samples.next_features)
-    ]
-    fields += [array[first:last] for array in samples[2:-1]]
-    return Samples._make([*fields, samples.off_policy])
-
-
-def new_cursor(streams: int, n_features: int, gamma: float, lam: float) -> Cursor:
+def new_cursor(shape: "Shape") -> Cursor:
     """A cursor before the first sample."""
-    support = np.full(n_features + 1, DENSE, dtype=np.int64)
-    return Cursor(gamma, lam, zero_rows(streams, 3, n_features), np.zeros(streams), support)
+    streams, q = shape.streams, shape.n_features
+    support = np.full(q + 1, DENSE, dtype=np.int64)
+    return Cursor(shape.gamma, shape.lam, zero_rows(streams, 3, q), np.zeros(streams), support)
 
 
 def copied(cursor: Cursor) -> Cursor:

@@ -28,7 +28,7 @@ class PerSample(Checkpointable):
 
     def __init__(self, shape: "Shape") -> None:
         n, q, streams = shape.n_agents, shape.n_features, shape.streams
-        self._n_features, self._cursor = q, packing.new_cursor(streams, q, shape.gamma, shape.lam)
+        self._n_features, self._cursor = q, packing.new_cursor(shape)
         self._td = per_sample.AveragedTD(
             iterate=zero_rows(n, q),
             correction=zero_rows(n, q),

@@ -20,12 +20,13 @@ from dgtd_learners import blas
 from dgtd_learners.aliases import Floats
 from dgtd_learners.errors import EvaluationWarning
 from dgtd_learners.kernels import preconditioning
-from dgtd_learners.kernels.gradient import AVERAGED_EVERY
-from dgtd_learners.kernels.machine.simd import widest, zero_rows
+from dgtd_learners.kernels.gradient import AVERAGED_EVERY, Job
+from dgtd_learners.kernels.machine.simd import zero_rows
 from dgtd_learners.kernels.preconditioning import LONGEST_STEP, Metric
-from dgtd_learners.kernels.samples import PHI, Cursor, E, Samples, Z
+from dgtd_learners.kernels.samples import PHI, E, Z
 from dgtd_learners.learners import packing
 from dgtd_learners.learners.moments import FAINT
+from dgtd_learners.learners.own_values import Shape
 from dgtd_learners.networks.communicator import Communicator
 from dgtd_learners.storage import Checkpointable
 
@@ -43,9 +44,8 @@ class Preconditioner(Checkpointable):
     """The matrices, the rate and the averages of n local agents.
 
     Args:
-        sizes: The agents of this process, their streams, and q.
-        all_streams: Those of the whole network, so that all ranks choose alike.
-        gamma: The discount.
+        shape: The problem of this process's agents.
+        all_agents: Those of the whole network, so that all ranks choose alike.
         gradient: Whether the learner is GTD. TD has one local step, which is multiplied by B⁻¹.
 
     Attributes:
@@ -60,13 +60,11 @@ class Preconditioner(Checkpointable):
         "totals": "totals",
     }
 
-    def __init__(
-        self, sizes: tuple[int, int, int], all_streams: int, gamma: float, gradient: bool
-    ) -> None:
-        n, streams, self._q = sizes
-        q, self._gradient = self._q, gradient
-        self._gap = max(1 - gamma, 0.01)  # about the least singular value of C⁻¹B
-        rows = q if all_streams * q**2 <= _MOST_MATRIX_FLOATS else 1
+    def __init__(self, shape: Shape, all_agents: int, gradient: bool) -> None:
+        n, q, streams = shape.n_agents, shape.n_features, shape.streams
+        self._q, self._gradient = q, gradient
+        self._gap = max(1 - shape.gamma, 0.01)  # about the least singular value of C⁻¹B
+        rows = q if (1 if shape.shared else all_agents) * q**2 <= _MOST_MATRIX_FLOATS else 1
         # The least curvature of the objective, which full matrices make 1.
         self._curvature = 1.0 if rows == q else self._gap ** (2 if gradient else 1)
         if rows < q:
@@ -85,13 +83,14 @@ class Preconditioner(Checkpointable):
         self._counts = np.zeros(_AVERAGED_EPOCHS)
         self._directions = zero_rows(max(1, _BATCH_FLOATS // (3 * streams * q)), streams, 3, q)
 
-    def directions(self, samples: Samples, cursor: Cursor, done: int, alpha: float) -> Floats:
-        """(T, K, 3, Q) for the first T `samples`, which lie in one epoch. `cursor` is not moved."""
-        out = self._directions[: min(len(samples.rewards), self.end - done)]
-        ahead = packing.copied(cursor)
-        preconditioning.directions(
-            self._metric, samples, ahead, self._rate, alpha, out, widest(self._q)
-        )
+    def steps_at_once(self, done: int, last: int) -> int:
+        """How many of the steps from `done` to `last` the next job may have."""
+        return min(last - done, self.end - done, len(self._directions))
+
+    def directions(self, job: Job) -> Floats:
+        """(T, K, 3, Q) for the job's T steps. Its cursor is not moved."""
+        out, ahead = self._directions[: len(job.alphas)], packing.copied(job.cursor)
+        preconditioning.directions(self._metric, job._replace(cursor=ahead), self._rate, out)
         return out
 
     def average(self, done: int) -> Floats | None:

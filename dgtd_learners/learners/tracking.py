@@ -43,11 +43,11 @@ class MeanTracker(Checkpointable):
         exchange: The links, and the count of the traffic on them.
     """
 
-    saved: ClassVar = {"z": "_z", "y": "_y", "w": "_w"}
+    saved: ClassVar = {name: f"_state.{name}" for name in ("z", "y", "w")}
 
     def __init__(self, network: Network, width: int, every: int = 1) -> None:
         self.exchange = exchange = Exchange(network, width, every=every)
-        self._width, n, wiring = width, len(exchange.agents), exchange.links.wiring
+        n, wiring = len(exchange.agents), exchange.links.wiring
         slots = len(wiring.weight)
         self._near = np.repeat(range(n), np.diff(wiring.starts))
         self._loudest: Floats | float = 0.0
@@ -56,23 +56,23 @@ class MeanTracker(Checkpointable):
             slots * width,
             "use a sparser graph, fewer features or more MPI ranks",
         )
-        self._z, self._y = zero_rows(n, width), zero_rows(slots + 1, width)
-        self._w = exchange.message_buffers()
         self._gap = spectrum.spectral_gap(exchange.weights) if exchange.weights.nnz else 1.0
         # Links that are seldom up need a proportionally slower clock to stay stable.
         dual_gain, pace = 0.5 if network.changing else 1.0, exchange.failures.availability()
         critically_damped = 2 * math.sqrt(dual_gain * self._gap)
-        self._primal_gain = pace * min(_LARGEST_PRIMAL_GAIN, critically_damped)
-        self._dual_gain = pace * dual_gain
+        primal_gain = min(_LARGEST_PRIMAL_GAIN, critically_damped)
+        z, y, w = zero_rows(n, width), zero_rows(slots + 1, width), exchange.message_buffers()
+        self._state = agreement.TrackerState(z, y, w, pace * primal_gain, pace * dual_gain)
+        self._z, self._y, self._w = z[:, :width], y[:-1, :width], w[..., :width]  # unpadded views
 
     @property
     def estimates(self) -> Floats:
         """(n, width) view of the local agents' w_i."""
-        return self._w[self.exchange.rounds & 1, : len(self._z), : self._width]
+        return self._w[self.exchange.rounds & 1, : len(self._z)]
 
     def follow(self, own: Floats) -> None:
         """Track the mean of these z_i (n, width) from now on."""
-        self._z[:, : self._width] = own
+        self._z[:] = own
 
     def run(self, first: int, last: int) -> None:
         """Take the rounds from step `first` to step `last`, and `check` the steps between."""
@@ -91,7 +91,7 @@ class MeanTracker(Checkpointable):
 
     def settle(self, rtol: float, max_rounds: int) -> bool:
         """Exchange until the estimates agree with each other and with the mean."""
-        burst = math.ceil(2 / self._primal_gain)
+        burst = math.ceil(2 / self._state.primal_gain)
         self._restart_if_swamped()
         for _ in range(max_rounds // burst):
             before = self.estimates.copy()
@@ -103,8 +103,7 @@ class MeanTracker(Checkpointable):
         return False
 
     def _take_rounds(self, rounds: int) -> None:
-        x = agreement.TrackerState(self._z, self._y, self._w, self._primal_gain, self._dual_gain)
-        agreement.track(x, self.exchange.links, rounds)
+        agreement.track(self._state, self.exchange.links, rounds)
 
     def _restart_if_swamped(self) -> None:
         """Start afresh if the duals have grown so large that they swallow the updates.
@@ -112,22 +111,22 @@ class MeanTracker(Checkpointable):
         On changing links, a z_i that was briefly huge leaves duals that circle the graph's loops.
         Like the stopping test, this takes one yes or no from each process.
         """
-        z, w = np.abs(self._z[self._near, : self._width]), np.abs(self.estimates[self._near])
+        z, w = np.abs(self._z[self._near]), np.abs(self.estimates[self._near])
         # An agent with no value of its own has nothing to hold its duals against.
         swamped = (self._duals() > _SWAMPED * np.maximum(z, w))[z > 0].any()
         if any(self.exchange.comm.allgather(bool(swamped))):
             self._y[:] = 0.0
-            self.estimates[:] = self._z[:, : self._width]
+            self.estimates[:] = self._z
 
     def _duals(self) -> Floats:
         """(slots, width) the size of each link's part in its agent's update."""
-        return self._dual_gain * np.abs(self._y[:-1, : self._width])
+        return self._state.dual_gain * np.abs(self._y)
 
     def _still(self, before: Floats, rtol: float) -> bool:
         """Whether every local agent has stopped moving, and agrees with its neighbours."""
         near = self._near
-        heard = self._w[~self.exchange.rounds & 1, :, : self._width]  # the last round's messages
-        size, own = np.abs(heard[near]), np.abs(self._z[near, : self._width])
+        heard = self._w[~self.exchange.rounds & 1]  # the last round's messages
+        size, own = np.abs(heard[near]), np.abs(self._z[near])
         theirs = heard[self.exchange.links.wiring.neighbour]
         # An agent with no value of its own takes its scale from what it has heard.
         self._loudest = np.maximum(self._loudest, np.abs(theirs))
