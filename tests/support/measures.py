@@ -88,12 +88,15 @@ INTERVAL_CASES = {
 }
 
 
-def coverage(problem, settings, seeds):
-    """The share of intervals that hold the answer, and their median relative half-width."""
-    answer = problem.truth(settings["gamma"]).start_value
+def seeded_run(problem, settings, seed):
     arguments = {"steps": 50_000, "features": problem.features, "graph": problem.graph, **settings}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EvaluationWarning)
-        intervals = [evaluate(problem.env, seed=seed, **arguments).interval for seed in seeds]
-    low, high = np.transpose(intervals)
+        return evaluate(problem.env, seed=seed, **arguments)
+
+
+def coverage(problem, settings, seeds):
+    """The share of intervals that hold the answer, and their median relative half-width."""
+    answer = problem.truth(settings["gamma"]).start_value
+    low, high = np.transpose([seeded_run(problem, settings, seed).interval for seed in seeds])
     return np.mean((low <= answer) & (answer <= high)), np.median(high - low) / 2 / abs(answer)

@@ -76,6 +76,24 @@ def central_lstd(data, gamma):
     return scale * np.linalg.solve(Z.T @ E, Z.T @ data.rewards.mean(axis=1))
 
 
+def samples(batch, gamma, lam=0.0):
+    """Per step: φ, e and the trace z, each (N, q), and the rewards."""
+    n = batch.n_agents
+    z = carry = 0.0
+    for t in range(len(batch)):
+        phi, following = (
+            np.broadcast_to(x[t], (n, batch.n_features))
+            for x in (batch.features, batch.next_features)
+        )
+        ended, cut = (
+            np.broadcast_to(x[t], n)[:, None] for x in (batch.terminated, batch.truncated)
+        )
+        ratio = 1.0 if batch.ratios is None else np.broadcast_to(batch.ratios[t], n)[:, None]
+        z = ratio * (carry * z + phi)
+        carry = gamma * lam * ~(ended | cut)
+        yield phi, phi - gamma * ~ended * following, z, batch.rewards[t]
+
+
 def learned(learner, data):
     learner.update(data)
     return learner.weights

@@ -6,10 +6,9 @@ import pytest
 from helpers import random_batch, random_graph, task
 from hypothesis import given
 from hypothesis import strategies as st
-from measures import INTERVAL_CASES, accuracy_cell, coverage
-from problems import GRID, central_lstd, learned
+from measures import INTERVAL_CASES, accuracy_cell, coverage, seeded_run
+from problems import GRID, central_lstd, learned, samples
 from scipy import sparse
-from test_dgtd import samples
 
 from dgtd_learners import (
     RBF,
@@ -21,6 +20,7 @@ from dgtd_learners import (
     collect,
     exact,
 )
+from dgtd_learners.evaluation import points
 
 
 @pytest.mark.parametrize(
@@ -40,8 +40,16 @@ def test_near_the_statistical_limit(name):
 
 
 @pytest.mark.parametrize("case", list(INTERVAL_CASES)[::2][:2])
-def test_the_interval_holds_the_answer_about_95_times_in_100(case):
-    held, _ = coverage(*INTERVAL_CASES[case], range(200))
+def test_the_interval_holds_the_answer_about_95_times_in_100(case, monkeypatch):
+    problem, settings = INTERVAL_CASES[case]
+    usual = [seeded_run(problem, settings, seed) for seed in range(3)]
+    # Most of a run's time goes on its refreshes and early evaluation points, which the interval
+    # does not read. So the many runs leave them out, once that is seen to change nothing.
+    monkeypatch.setattr(points, "first", lambda _: int(usual[0].history["steps"][-18]))
+    settings = {**settings, "method": "lstd"}
+    for seed, run in enumerate(usual):
+        assert seeded_run(problem, settings, seed).interval == pytest.approx(run.interval, rel=1e-9)
+    held, _ = coverage(problem, settings, range(200))
     assert 0.9 <= held <= 0.99
 
 

@@ -6,7 +6,7 @@ import pytest
 from helpers import random_batch, random_graph, task
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import learned
+from problems import learned, samples
 
 from dgtd_learners import (
     DGTD,
@@ -28,24 +28,6 @@ sizes = st.tuples(st.integers(1, 7), st.integers(1, 13), st.integers(0, 999))
 
 def schedule(k):
     return 2 / (k + 100)
-
-
-def samples(batch, gamma, lam=0.0):
-    """Per step: φ, e and the trace z, each (N, q), and the rewards."""
-    n = batch.n_agents
-    z = carry = 0.0
-    for t in range(len(batch)):
-        phi, following = (
-            np.broadcast_to(x[t], (n, batch.n_features))
-            for x in (batch.features, batch.next_features)
-        )
-        ended, cut = (
-            np.broadcast_to(x[t], n)[:, None] for x in (batch.terminated, batch.truncated)
-        )
-        ratio = 1.0 if batch.ratios is None else np.broadcast_to(batch.ratios[t], n)[:, None]
-        z = ratio * (carry * z + phi)
-        carry = gamma * lam * ~(ended | cut)
-        yield phi, phi - gamma * ~ended * following, z, batch.rewards[t]
 
 
 def algorithm_1(graph, batch, gamma, initial, boxes, lam=0.0, every=1):

@@ -11,9 +11,8 @@ import released_files as released
 from helpers import ROOT, random_batch, random_graph, short_run
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import learned
+from problems import learned, samples
 from scipy import sparse
-from test_dgtd import samples
 
 from dgtd_learners import (
     DGTD,
