@@ -168,7 +168,7 @@ class MonteCarlo(Estimator):
         if not self.source.from_starts:
             return "the data has no episodes to check it against"
         if found is None or found.episodes < FEWEST_BATCHES:
-            count = found.episodes if found else 0
+            count = found.episodes if found else "0 or 1"
             if self.source.available is not None:
                 return f"the log holds {count} whole episodes, too few to check it against"
             return f"only {count} episodes have finished, too few to check it against. Raise steps"

@@ -39,7 +39,10 @@ def test_the_returns_are_sent_once_however_often_they_are_asked_for():
 
 @pytest.mark.parametrize(
     ("env", "words"),
-    [(Walk(), "only 0 episodes"), (gym.wrappers.TimeLimit(Walk(), 3), "73% of the discounted")],
+    [
+        (Walk(), "only 0 or 1 episodes"),
+        (gym.wrappers.TimeLimit(Walk(), 3), "73% of the discounted"),
+    ],
 )
 def test_it_says_why_it_does_not_apply(env, words):
     returns, all_reduce = on_walk(env, steps=500)

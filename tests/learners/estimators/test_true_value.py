@@ -208,7 +208,7 @@ def without_episodes():
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
-        (without_episodes, "best fit.*0 whole episodes"),
+        (without_episodes, "best fit.*0 or 1 whole episodes"),
         (lambda: {"env": gym.wrappers.TimeLimit(Drift(), 3)}, 'best fit.*time_limit="end"'),
         (lambda: {"env": gym.wrappers.TimeLimit(Drift(), 10)}, "guess at the 35%"),
         (lambda: {"policy": lambda _: [0.05, 0.95], "behavior": "random"}, "best fit.*too far"),
