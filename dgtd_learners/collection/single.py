@@ -29,7 +29,8 @@ class GymCopy(EnvCopy):
         behavior = acting.behavior.rule_of(seat) if acting.behavior else None
         while True:
             seen = self._seen
-            mask = checked_mask(mask_of(seen, self._info), space)
+            mask = mask_of(seen, self._info)
+            mask = None if mask is None else checked_mask(mask, space)
             wanted = target(seen, mask)
             followed = behavior(seen, mask) if behavior else None
             yield acting.decide(seat, seen, mask, wanted, followed)
@@ -41,7 +42,8 @@ class GymCopy(EnvCopy):
             raise signals.wrong_step(result)
         self._seen, reward, terminated, truncated, self._info = result
         self.state = self._encode(self._seen)
-        return signals.as_reward(reward), bool(terminated), bool(truncated), ratio, draws
+        reward = reward if type(reward) is float else signals.as_reward(reward)
+        return reward, bool(terminated), bool(truncated), ratio, draws
 
 
 class GymStepper(LockstepStepper[GymCopy]):

@@ -123,8 +123,9 @@ class EnvStepper(Stepper):
         """The next steps. They are sorted by copy, as traces need unbroken runs."""
         while (missing := steps - len(self._steps)) > 0:
             self._advance(missing)
-        rows = sorted(self._steps[:steps], key=itemgetter(0))
-        del self._steps[:steps]
+        rows, self._steps = self._steps[:steps], self._steps[steps:]
+        if self._has_copies:
+            rows.sort(key=itemgetter(0))
         copies, states, following, results, limits, cut = zip(*rows, strict=True)
         rewards, terminated, truncated, ratios, draws = zip(*results, strict=True)
         starts, self._starts = self._starts, []

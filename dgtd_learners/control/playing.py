@@ -53,14 +53,14 @@ class Recorder(Acting):
     Args:
         rng: The generator.
         actor: What acts until the first `play`.
-        imitated: Whether to keep that actor's distributions.
+        imitated: The agents for which to keep that actor's distributions.
 
     Attributes:
         layouts: That of each agent's observations.
         shown: Each agent's kept distributions, or a draw from those of a form that is not known.
     """
 
-    def __init__(self, rng: np.random.Generator, actor: Actor, imitated: bool) -> None:
+    def __init__(self, rng: np.random.Generator, actor: Actor, imitated: set[AgentID]) -> None:
         super().__init__(rng, actor)
         self.layouts = {s.agent: Layout.of(without_mask(s.observed)) for s in actor.seats.values()}
         self.shown: dict[AgentID, list[Distribution]] = defaultdict(list)
@@ -88,7 +88,7 @@ class Recorder(Acting):
     ) -> Decision:
         """Draw one agent's action, and record it."""
         agent, records = seat[1], self._records[seat[1]]
-        if self._imitated:
+        if agent in self._imitated:
             known = isinstance(wanted, Categorical | MultiCategorical | Gaussian)
             shown = wanted if known else Deterministic(np.array(wanted.sample(self.rng)))
             self.shown[agent].append(shown)
@@ -108,7 +108,7 @@ class Recorder(Acting):
     def play(self, stepper: Stepper, policies: Sequence[LinearPolicy], steps: int) -> Played:
         """The next steps of the `stepper` that this acts for, under `policies`."""
         self._records.clear()
-        self._imitated, self._step, seats = False, 0, self.target.seats
+        self._imitated, self._step, seats = set(), 0, self.target.seats
         rules = {seat: own.distribution for seat, own in zip(seats, policies, strict=True)}
         self.target = Actor(seats, rules)
         return stepper.draw(steps), [*map(self._decisions, self.layouts, policies)]

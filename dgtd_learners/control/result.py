@@ -13,12 +13,6 @@ from dgtd_learners.policies.linear import LinearPolicy
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# The fields of a file, beside "policies". The first release wrote no "hops".
-_SAVED = (
-    *("env", "gamma", "seed", "hops", "steps", "agents", "start_value", "exact_start_value"),
-    *("optimal_start_value", "floats_sent", "interrupted", "seconds", "history"),
-)
-
 
 @dataclass(frozen=True, eq=False)
 class Training:
@@ -67,7 +61,7 @@ class Training:
     interrupted: bool
     seconds: float
     history: dict[str, NDArray] = field(repr=False)
-    hops: int | None = None
+    hops: int | None = None  # the first release's files lack it
 
     def to_dict(self) -> dict[str, Any]:
         """Convert the result to plain values.
@@ -82,7 +76,7 @@ class Training:
         return {**self._fields(), "start_value": self.start_value.tolist(), "history": history}
 
     def _fields(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _SAVED}
+        return {name: value for name, value in vars(self).items() if name != "policies"}
 
     def plot(self, path: FilePath | None = None) -> "Figure":
         """Draw the learning curve.

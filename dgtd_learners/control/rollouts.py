@@ -1,11 +1,13 @@
 """The actors of a run, the critics' features, and batches of experience."""
 
 import copy
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from gymnasium.spaces import Box
 
 from dgtd_envs.tasks.platoon import Platoon
 from dgtd_envs.tasks.wireless_access import WirelessAccess
@@ -23,15 +25,30 @@ from dgtd_learners.control.playing import (
 from dgtd_learners.environments.environment import Environment
 from dgtd_learners.environments.models import unaltered
 from dgtd_learners.environments.team_policy import TeamPolicy
+from dgtd_learners.errors import EvaluationWarning
 from dgtd_learners.features import choose
 from dgtd_learners.features.discrete import Tabular
 from dgtd_learners.features.maps import FeatureMap, Features, Pilot
+from dgtd_learners.policies.actors import RandomPolicy
 from dgtd_learners.policies.linear import LinearPolicy, check_action_space
 from dgtd_learners.solutions.linear_quadratic import linear_model
 
 _SHORTEST_PILOT, _LONGEST_PILOT, _PILOT_DECISIONS = 128, 1024, 2**16
 _START_STATES = 256
 _MEMORIES_PER_FIT = 4  # a critic gains more from richer features than it loses to their noise
+_NO_BOUND = 1e30  # envs write the largest float32 for infinity, as SB3 needs finite bounds
+_RUNAWAY = 1e6  # times the start states: least squares on such states has lost 12 of its 16 digits
+_UNSTABLE = (
+    "the policies are unstable: the state grew a million times larger than it starts, and the "
+    "critics cannot learn from such steps. Pass a stabilising policy as start_from, or bound the "
+    "env's actions."
+)
+
+
+def has_unbounded_actions(environment: Environment) -> bool:
+    """Whether an unstable policy could drive the state away, as it can a `Platoon`'s."""
+    boxes = [s for s in map(environment.action_space, environment.agents) if isinstance(s, Box)]
+    return any(np.abs([box.low, box.high]).max() >= _NO_BOUND for box in boxes)
 
 
 class Plan(NamedTuple):
@@ -85,8 +102,10 @@ class Rollouts:
         codes, probabilities = source.start_states(_START_STATES)
         even = np.full(len(codes), 1 / len(codes))
         self.starts = codes, even if probabilities is None else probabilities
+        reach = _RUNAWAY * max(1, np.abs(codes).max())
+        self._runaway = reach if has_unbounded_actions(environment) else np.inf
         ours = unaltered(environment.env, Platoon) or unaltered(environment.env, WirelessAccess)
-        if ours and plan.limit and suit_arrays(self.policies):
+        if ours and plan.limit and layout.agents and suit_arrays(self.policies):
             self._play = partial(play_arrays, environment.env, agents, plan.limit, rng)
 
     def _compiled(self, plan: Plan, rng: np.random.Generator) -> Stepper:
@@ -109,7 +128,9 @@ class Rollouts:
         """Fit the actors and the critics' features to a pilot run of the starting policies."""
         environment, layout = self._environment, self._environment.layout
         team, agents = plan.start or TeamPolicy("policy", "random", environment), environment.agents
-        recorder = Recorder(rng, team.actors(), imitated=plan.start is not None)
+        # An untrained actor is random already. A fit to noise could be an unstable feedback.
+        imitated = {a for a in agents if not isinstance(team.policies.get(a), RandomPolicy)}
+        recorder = Recorder(rng, team.actors(), imitated)
         rewarded, limit = [agents[i] for i in self._local], plan.limit
         schedule = (lambda _: limit) if limit else None
         stepper, encode = STEPPERS[environment.kind], chosen.encoder(layout)
@@ -134,6 +155,9 @@ class Rollouts:
     def draw(self, steps: int) -> Played:
         """The next steps, under the policies as they are now, and each agent's decisions."""
         raw, decisions = self._play(self.policies, steps)
+        if np.abs(raw.next_states).max() > self._runaway:
+            self._runaway = np.inf  # one warning is enough
+            warnings.warn(_UNSTABLE, EvaluationWarning, stacklevel=4)
         raw.check_finite(self._done, self._local.start)
         self._done += steps
         return raw, decisions

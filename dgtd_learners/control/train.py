@@ -14,7 +14,7 @@ from dgtd_learners.control.actor import Improver
 from dgtd_learners.control.critics import LocalCritics, TeamCritics
 from dgtd_learners.control.reference import Reference
 from dgtd_learners.control.result import Training
-from dgtd_learners.control.rollouts import Plan, Rollouts
+from dgtd_learners.control.rollouts import Plan, Rollouts, has_unbounded_actions
 from dgtd_learners.control.team_critic import refuse_secure
 from dgtd_learners.environments import identity
 from dgtd_learners.environments.environment import Environment, OneEnv, describe
@@ -99,10 +99,11 @@ def train_actor_critic(
             start, batch = _starting_team(start_from, environment), _batch_length(steps)
             problem = identity.of_environment(environment), identity.of_team(start)
             comm.require_equal({"env": problem, "steps": steps, "seed": seed, "hops": hops})
-            plan = Plan(gamma, _BATCHES_REMEMBERED * batch, features, start)
             if hops is not None:
-                local = Neighbourhoods(network.union(channel.network.graph), hops, features)
-                plan = plan._replace(features=local, limit=_episode_limit(gamma))
+                features = Neighbourhoods(network.union(channel.network.graph), hops, features)
+            restarts = hops is not None or has_unbounded_actions(environment)
+            limit = _episode_limit(gamma) if restarts else None
+            plan = Plan(gamma, _BATCHES_REMEMBERED * batch, features, start, limit)
             rollouts = Rollouts(environment, channel.agents, plan, np.random.default_rng(seed))
             critics = (
                 TeamCritics(channel, rollouts, plan, communicate_every)

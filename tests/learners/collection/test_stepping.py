@@ -192,3 +192,27 @@ def test_a_rank_touches_only_its_own_simulators():
     np.testing.assert_array_equal(source.start_states(8)[0], everyone.start_states(8)[0][4:])
     np.testing.assert_array_equal(source.draw(9).rewards, everyone.draw(9).rewards[:, 1:])
     assert envs[0].resets == 0
+
+
+def test_a_dataset_resumes_within_an_episode_with_the_policys_memory(tmp_path, monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    import minari
+    from minari.data_collector import EpisodeBuffer
+
+    class Tiring:
+        def reset(self):
+            self.chance = 1.0
+
+        def __call__(self, observation):
+            self.chance /= 2
+            return [1 - self.chance, self.chance]
+
+    steps = {"actions": [1] * 3, "rewards": [1.0] * 3, "truncations": [False] * 3}
+    episode = EpisodeBuffer(observations=[0] * 4, terminations=[False, False, True], **steps)
+    own = {"observation_space": spaces.Discrete(2), "action_space": spaces.Discrete(2)}
+    with pytest.warns(UserWarning, match="None"):
+        log = minari.create_dataset_from_buffers("tiring-v0", [episode], **own)
+    before, after = (opened(log, Tiring(), behavior="random") for _ in range(2))
+    before.draw(1)
+    after.resume(before.position())
+    assert after.draw(2).ratios.tolist() == [0.5, 0.25]

@@ -1,8 +1,8 @@
 import gymnasium as gym
 import networkx as nx
 import numpy as np
-import pettingzoo
 import pytest
+from favour import Favour
 from gymnasium import spaces
 from helpers import Relay, short_run, task
 from independent import gap_closed, independent_learners
@@ -57,51 +57,20 @@ def test_the_critic_gives_the_teams_td_error():
     np.testing.assert_allclose(advantages - (2 * actions[:, None] - 1), 0, atol=0.06)
 
 
-class Favour(pettingzoo.ParallelEnv):
-    """Each agent's action sets the other's reward, which is best at `goal`."""
-
-    metadata = {"name": "favour"}  # noqa: RUF012
-    possible_agents = [0, 1]  # noqa: RUF012
-
-    def __init__(self, space, goal):
-        self.space, self.goal = space, goal
-
-    def observation_space(self, agent):
-        return spaces.Box(-1, 1, (1,), np.float64)
-
-    def action_space(self, agent):
-        return self.space
-
-    def reset(self, seed=None, options=None):
-        if seed is not None:
-            self.rng = np.random.default_rng(seed)
-        self.agents, self.seen = [0, 1], self.rng.uniform(-1, 1, 1)
-        return dict.fromkeys(self.agents, self.seen), {0: {}, 1: {}}
-
-    def step(self, actions):
-        assert all(action in self.space for action in actions.values())
-        rewards = {
-            i: -float(np.sum((actions[1 - i] - self.goal(self.seen[0])) ** 2)) for i in (0, 1)
-        }
-        self.agents = []
-        flags = [dict.fromkeys((0, 1), value) for value in (True, False, {})]
-        return dict.fromkeys((0, 1), self.seen), rewards, *flags
-
-
 @short_run
 @pytest.mark.parametrize(
-    ("space", "goal"),
+    ("space", "goal", "steps"),
     [
-        (spaces.Box(0, 10, (1,)), lambda x: [6 + 2 * x]),
-        (spaces.Box(-np.inf, np.inf, (2,)), lambda x: [0.5 * x, -0.5]),
-        (spaces.Discrete(3, start=4), lambda x: 4 if x < 0 else 6),
-        (spaces.MultiDiscrete([2, 3]), lambda x: [1, 2]),
-        (spaces.MultiBinary(2), lambda x: [0, 1]),
+        (spaces.Box(0, 10, (1,)), lambda x: [6 + 2 * x], 20_000),
+        (spaces.Box(-np.inf, np.inf, (2,)), lambda x: [0.5 * x, -0.5], 10_000),
+        (spaces.Discrete(3, start=4), lambda x: 4 if x < 0 else 6, 4000),
+        (spaces.MultiDiscrete([2, 3]), lambda x: [1, 2], 4000),
+        (spaces.MultiBinary(2), lambda x: [0, 1], 4000),
     ],
 )
-def test_every_action_space_learns_for_the_other_agent_and_is_saved(space, goal, tmp_path):
+def test_every_action_space_learns_for_the_other_agent_and_is_saved(space, goal, steps, tmp_path):
     env = Favour(space, goal)
-    result = train_actor_critic(env, gamma=1, steps=20_000)
+    result = train_actor_critic(env, gamma=1, steps=steps)
     result.save(tmp_path / "policies.npz")
     loaded = Training.load(tmp_path / "policies.npz")
     assert loaded.to_dict() == result.to_dict()

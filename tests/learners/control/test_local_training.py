@@ -5,12 +5,19 @@ import networkx as nx
 import numpy as np
 import pettingzoo
 import pytest
+from favour import Favour
 from gymnasium import spaces
 from helpers import task
 from pettingzoo.utils import BaseParallelWrapper
-from test_control import Favour
 
-from dgtd_learners import Network, TeamCritic, Training, exact, train_actor_critic
+from dgtd_learners import (
+    EvaluationWarning,
+    Network,
+    TeamCritic,
+    Training,
+    exact,
+    train_actor_critic,
+)
 
 
 class Line(pettingzoo.ParallelEnv):
@@ -95,6 +102,20 @@ def test_the_platoon_improves_on_its_fixed_policy_and_goes_on_from_a_file(tmp_pa
     assert solution.start_value / solution.optimal_start_value < 1.3
     assert exact(env, gamma=0.95).start_value / solution.optimal_start_value > 2
     np.testing.assert_allclose(second.start_value, second.exact_start_value, rtol=0.25)
+
+
+@pytest.mark.parametrize("hops", [None, 1])
+def test_the_platoon_improves_on_random_actions(hops):
+    env = task("Platoon", n_agents=3)
+    training = train_actor_critic(env, gamma=0.9, steps=3000, start_from="random", hops=hops)
+    assert training.history["exact_start_value"][0] < 1.2 * training.exact_start_value < 0
+
+
+def test_a_state_that_runs_away_is_reported():
+    env = task("Platoon", n_agents=2)
+    with pytest.warns(EvaluationWarning, match="unstable") as caught:
+        train_actor_critic(env, gamma=0.9, steps=1000, start_from=lambda seen: seen[1:2])
+    assert [warning.filename for warning in caught] == [__file__]
 
 
 @pytest.mark.parametrize(
