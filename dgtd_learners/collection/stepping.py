@@ -126,8 +126,8 @@ class EnvStepper(Stepper):
         rows, self._steps = self._steps[:steps], self._steps[steps:]
         if self._has_copies:
             rows.sort(key=itemgetter(0))
-        copies, states, following, results, limits, cut = zip(*rows, strict=True)
-        rewards, terminated, truncated, ratios, draws = zip(*results, strict=True)
+        copies, states, following, results, limits, cut = _columns(rows)
+        rewards, terminated, truncated, ratios, draws = _columns(results)
         starts, self._starts = self._starts, []
         return Experience(
             states=as_rows(states),
@@ -142,6 +142,11 @@ class EnvStepper(Stepper):
             cut=None if limits[0] is None else np.array(cut),
             noise=action_noise(draws, self._environment),
         )
+
+
+def _columns(rows: Sequence[tuple]) -> list[list]:
+    """`zip(*rows)`, without its iterator for each row, which sets off the garbage collector."""
+    return [[*map(itemgetter(column), rows)] for column in range(len(rows[0]))]
 
 
 def seed_from(entropy: Sequence[int]) -> int:

@@ -8,7 +8,7 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space, concatenate, create_empty_array, iterate
 from numpy.typing import ArrayLike
 
-from dgtd_learners.aliases import Action, Flags, Observation
+from dgtd_learners.aliases import Action, Observation
 from dgtd_learners.collection.acting import Decision
 from dgtd_learners.collection.cohorts import ResetCohorts
 from dgtd_learners.collection.stepping import EnvStepper
@@ -101,27 +101,27 @@ class VectorStepper(EnvStepper):
             self._cohorts = ResetCohorts(len(self._seats), self._begin(self._seats), self._limits)
             self._running = True
         before = self._states
-        (observations, rewards, *flags, infos), real = self._step_env(self._decide())
-        terminated, truncated = np.array(flags, bool).tolist()
-        over = np.logical_or(*flags)
+        (observations, *columns, infos), real = self._step_env(self._decide())
+        rewards, terminated, truncated = (np.asarray(column).tolist() for column in columns)
+        over = [bool(one or other) for one, other in zip(terminated, truncated, strict=True)]
         self._see(observations, infos)
         following = self._autoreset(over)
-        for copy, limit, cut in self._cohorts.step(real, over.tolist()):
+        for copy, limit, cut in self._cohorts.step(real, over):
             _, ratio, draws = self._decisions[copy]
             result = as_reward(rewards[copy]), terminated[copy], truncated[copy], ratio, draws
             self._steps.append((copy, before[copy], following[copy], result, limit, cut))
         self._running = not self._cohorts.over
 
-    def _autoreset(self, over: Flags) -> list[ArrayLike]:
+    def _autoreset(self, over: list[bool]) -> list[ArrayLike]:
         """Start the episodes that are due, and return the states that the last step reached."""
-        reached, due = list(self._states), np.flatnonzero(over).tolist()
+        reached, due = list(self._states), [copy for copy, ended in enumerate(over) if ended]
         if self._mode == AutoresetMode.NEXT_STEP:  # a false step leads to the start state
             due, self._idle = sorted(self._idle), set(due)
         elif self._mode == AutoresetMode.SAME_STEP:
             for copy in due:
                 reached[copy] = self.encode(self._infos[copy]["final_obs"])
         elif due:
-            observations, fresh = self._env.reset(options={"reset_mask": over})
+            observations, fresh = self._env.reset(options={"reset_mask": np.array(over)})
             both = zip(over, self._by_copy(fresh), self._infos, strict=True)
             self._see(observations, [new if ended else old for ended, new, old in both])
         for copy in due:
