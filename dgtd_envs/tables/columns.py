@@ -27,7 +27,10 @@ _TIME_WORDS = (
     r"|[a-z](?:Ts|At|Ms)$"
 )
 _ELAPSED_WORDS = r"|(?i:elapsed|zeit|tiempo|temps|^(?:sec(?:ond)?|minute|hour|week|month|year)s?$)"
-_TIME_FORMS = r"\d:\d\d|^(?:19|20)\d\d\D+\d|^\w+\W.*\b(?:19|20)\d\d\b|^\d\d?/\d\d?\b"
+_TIME_FORMS = (
+    r"\d:\d\d|^(?:19|20)\d\d\D+\d|^\w+\W.*\b(?:19|20)\d\d\b|^\d\d?/\d\d?\b"
+    r"|^\d\d?-[A-Za-z]{3}-\d\d|^(?:Q[1-4]\W|[1-4]Q)\d\d$"
+)
 _PLAIN_NUMBER = re.compile(r"-?\d{1,7}(?:[.,]\d+)?(?:e[-+]\d\d)?")  # too short for a date
 _DIGITS = re.compile(r"-?\d{1,20}(?:\.\d*)?(?:[eE]\+?\d\d?)?")
 _PAST_MIDNIGHT = r"[ T](?!0?0:00(?::00)?(?![:\d]))\d\d?:"
@@ -137,7 +140,8 @@ def time_columns(columns: Sequence[Column]) -> list[Column]:
     if not day or day[0].may_be_unix or re.search(_PAST_MIDNIGHT, " ".join(day[0].sample)):
         return day
     others = [column for column in filled if column not in day and column.kind != "date"]
-    beside = [column for column in others[:-1] if column.index == day[-1].index + 1]
+    beside = [column for column in others if column.index == day[-1].index + 1]
+    beside = [column for column in beside if column.kind == "clock" or column is not others[-1]]
     return day + (called(others, *_CLOCK_NAMES) or list(filter(_is_clock, beside)))[:1]
 
 

@@ -51,6 +51,10 @@ _RESPELLINGS = {
     r"^((?:19|20)\d\d[01]\d[0-3]\d)[t _-]?([0-2]\d)([0-5]\d)([0-5]\d)(z?)$": r"\1 \2:\3:\4\5",
     r"^((?:19|20)\d\d[01]\d[0-3]\d)[t _-]?([0-2]\d)([0-5]\d)$": r"\1 \2:\3",
     r"^((?:19|20)\d\d[01]\d[0-3]\d)[t _-]?([0-2]\d)$": r"\1 \2:00",
+    r"^\[?(\d\d/?[a-z]{3}/?\d{4}):(\d\d:[^\]]*)\]?$": r"\1 \2",  # Apache and SAS
+    r"^(\d{4}-\d\d-\d\d)[t _](\d\d)$": r"\1 \2:00",
+    r"^(\d{4}-\d\d-\d\d)[t _-](\d\d)[-.](\d\d)[-.](\d\d(?:\.\d+)?)$": r"\1 \2:\3:\4",
+    r"^(q[1-4])[-/ ]?(\d{4})$": r"\2\1",
     r"^(.*) (\d\d?:\d\d.*) (\d{4})$": r"\1 \3 \2",
     r"^(\S+[-/.]\d+[-/.]\d+) (?:klo )?(\d\d?)[.h](\d\d)$": r"\1 \2:\3",
     r"^(\S+[-/.]\d+[-/.]\d+) (?:klo )?(\d\d?)\.(\d\d)\.(\d\d)$": r"\1 \2:\3:\4",
@@ -239,6 +243,10 @@ def _day(text: str, dayfirst: bool) -> float:
 
 
 def _calendar_day(text: str, dayfirst: bool) -> date:
+    if period := re.fullmatch(r"(\d{4})[- ]?([wqm])(\d\d?)", text):  # 2024-W05, 2024Q1, 2024M01
+        if period[2] == "w":
+            return date.fromisocalendar(int(period[1]), int(period[3]), 1)
+        return date(int(period[1]), 1 + (int(period[3]) - 1) * (3 if period[2] == "q" else 1), 1)
     text = re.sub(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", "", text)
     text = re.sub(r"(?<=\d)(?:st|nd|rd|th)\b(?: of)?| de |[年月日년월일]", " ", text)
     text = re.sub(r"^((?:19|20)\d\d)(\d\d)(\d\d)$", r"\1-\2-\3", text)

@@ -82,8 +82,10 @@ def parquet_columns(content: bytes) -> tuple[list[list[str]], list[pa.Array]]:
         raise ValueError(f"cannot read the Parquet file ({error}); export it again") from None
     names, arrays = table.column_names, [typed(column) for column in table.columns]
     for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
-        if isinstance(index, dict) and index["name"] not in (None, *names):  # kept as a range
-            names.append(str(index["name"]))
+        if not isinstance(index, dict) or index["name"] in names:
+            continue
+        if index["name"] is not None or index["step"] != 1:  # It was kept as a range.
+            names.append(str(index["name"] or "row index"))
             arrays.append(pa.array(range(index["start"], index["stop"], index["step"])))
     return [names], arrays
 

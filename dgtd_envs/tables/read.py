@@ -112,7 +112,10 @@ def _frame_columns(frame: "DataFrame") -> tuple[list[list[str]], list[pa.Array]]
         frame = frame.rename_axis("time")
     is_count = frame.index.dtype.kind in "iu" and not is_unix_time(frame.index.max())
     if not is_count or frame.index.name is not None:
-        frame = frame.reset_index(drop=frame.index.name in frame.columns)
+        new = [k for k, name in enumerate(frame.index.names) if name not in frame.columns]
+        frame = frame.reset_index(new)
+    elif (np.diff(frame.index) != 1).any():  # Rows were dropped or moved.
+        frame = frame.assign(**{"row index": frame.index})
     arrays = [typed(_from_pandas(series)) for _, series in frame.items()]
     return [[str(label).strip() for label in frame.columns]], arrays
 

@@ -202,6 +202,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     arguments = parser.parse_args(argv)
     if arguments.command not in ("evaluate", "compare"):
         return arguments
+    if arguments.log is None and arguments.state and arguments.reward:  # Only a log has these.
+        arguments.env, arguments.log = None, arguments.env
     if (arguments.env is None) == (arguments.log is None):
         parser.error("one of ENV and --log FILE is required, and not both")
     if arguments.log is not None and not (arguments.state and arguments.reward):

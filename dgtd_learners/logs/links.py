@@ -98,6 +98,12 @@ def note_losses(table: Table, order: Order, values: Values, links: Links) -> Non
     after_gap[order.rows] = ~order.follows & ~order.opens & np.r_[False, ~values.over[:-1]]
     table.note("skipped {} with a missing value, or repeating another", lost)
     table.note("found {} after a gap in time, across which no step is taken", after_gap)
+    ends = values.ends == 1
+    if order.opens[ends].all() and (ends & _next(order.follows)).sum() > _FEW:
+        table.notes.append(
+            "episodes terminate only on their first rows, and then go on; if the rows are newest "
+            "first, reverse them or set time (--time)"
+        )
 
 
 def _next(flags: Flags) -> Flags:

@@ -50,7 +50,11 @@ def align(
     lead = int(np.argmax(list(map(len, own))))
     matched = matched[places[lead]]
     unused = ~np.isin(np.arange(len(agents)), matched) & (agents != lead)
-    table.note("skipped {} with no agent, with no match in time, or repeating another", unused)
+    table.note(
+        "skipped {} with no agent, with no match in time, or repeating another; if the agents' "
+        "clocks differ a little, round the times",
+        unused,
+    )
     return parts[lead], orders[lead], matched, names
 
 

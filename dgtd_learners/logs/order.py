@@ -5,6 +5,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow.compute as pc
 
 from dgtd_envs.tables.cells import SAMPLE_SIZE
 from dgtd_envs.tables.columns import DATE_NAMES, Column, called, time_columns
@@ -21,7 +22,11 @@ _MOST_BACKWARD = 0.4  # of the moves in time; more than that, and the rows are s
 _HOUR, _DAY = 3600, 86_400
 _PERIOD_WORDS = r"(?i)period|interval|slot|block|shift|half.?hour|quarter|hour.?ending|^(sp|he)$"
 _ELAPSED = r"(?i)^(time|t|elapsed|elapsed.?time)[ _(\[]+(s|sec|seconds|ms|min|minutes|h|hours)\W?$"
-_COUNT_WORDS = rf"{_PERIOD_WORDS}|index|step|tick|iter|frame|round|cycle|seq"
+_COUNT_WORDS = rf"{_PERIOD_WORDS}|index|step|tick|iter|frame|round|cycle|seq|^level_\d"
+_ROW_NUMBERS = (
+    r"(?i)^(|row index|unnamed: 0|__index_level_0__|\.\.\.1)$"  # as pandas and R name them
+)
+_FEWEST_MOVES = 10  # Fewer than these may all go one way by chance.
 _NAME_TIME = "set time (--time) to columns that tell the rows apart"
 
 
@@ -40,27 +45,56 @@ def order_rows(table: Table, columns: Roles, values: Values, use_time: bool) -> 
     if len(named) == 1 and named[0].kind == "date" and time_columns(table.columns)[:1] == named:
         named = time_columns(table.columns)  # with the clock that stands beside the date
     taken = [column for own in columns.values() for column in own]
-    time = named or (_find_time(table, taken) if use_time else [])
     episodes, cells = values.episodes, np.column_stack(values)
+    time = named or (_find_time(table, table.columns, taken) if use_time else [])
+    if use_time and not named and _stand_still(table, time, episodes):
+        moving = [x for x in table.columns if not _is_fixed_date(table, x, episodes)]
+        time = _find_time(table, moving, taken) or time
+        if _stand_still(table, time, episodes):
+            _check_unused_times(table, moving, taken, values)
     order = _in_time_order(table, time, episodes, cells, bool(named)) if time else None
-    if use_time and not named and all(len(set(column.sample)) == 1 for column in time):
-        _check_unused_times(table, taken, episodes)
+    if order and not named:
+        _note_rivals(table, time, order, episodes)
     return order or _in_file_order(table, episodes, next(iter(columns["episode"]), None))
 
 
-def _find_time(table: Table, taken: list[Column]) -> list[Column]:
-    """The columns that seem to tell the time, where none was named."""
-    free = [column for column in table.columns if column not in taken]
+def _stand_still(table: Table, columns: list[Column], episodes: Floats) -> bool:
+    """Whether none of these columns changes within an episode."""
+    rows = np.argsort(episodes, kind="stable")
+    within = np.diff(episodes[rows]) == 0
+    cells = (table.arrays[column.index].take(rows) for column in columns)
+    changes = (np.array(pc.not_equal(x[1:], x[:-1]).fill_null(False))[within] for x in cells)
+    # A footer, or a row of units, is one change.
+    return all(x.sum() < min(2, len(x)) for x in changes)
+
+
+def _is_fixed_date(table: Table, column: Column, episodes: Floats) -> bool:
+    """Whether it is a date that orders nothing, such as that of a birth or of the export."""
+    return column.kind == "date" and _stand_still(table, [column], episodes)
+
+
+def _note_rivals(table: Table, time: list[Column], order: Order, episodes: Floats) -> None:
+    """Note other dates, if those that were chosen have shuffled the rows."""
+    moves = np.sign(np.diff(order.rows))[~order.opens[1:]]
+    dates = [x for x in table.columns if x.kind == "date" and 2 * abs(moves.sum()) < len(moves)]
+    if rivals := [x for x in dates if x not in time and not _is_fixed_date(table, x, episodes)]:
+        table.notes.append(
+            f"the rows are sorted by column {time[0].name!r}, though {rivals[0].name!r} has dates "
+            "too; name the right one in time (--time)"
+        )
+
+
+def _find_time(table: Table, columns: list[Column], taken: list[Column]) -> list[Column]:
+    """Those of the columns that seem to tell the time, where none was named."""
+    free = [column for column in columns if column not in taken]
     # A state may hold the date or its parts, but a code such as 1.2.10 only looks like one.
     calendar = [column for column in taken if called([column], *DATE_NAMES, "month", "day", "hour")]
-    found = time_columns(
-        [column for column in table.columns if column not in taken or column in calendar]
-    )
+    found = time_columns([x for x in columns if x not in taken or x in calendar])
     if found and (found[0].kind in ("date", "clock") or (found[1:] and _are_years(found[0]))):
         if len(found) == 1 and not any(re.search("[1-9]0?:", cell) for cell in found[0].sample):
             numbered = (column for column in table.columns if _counts_periods(table, column))
             found += [column for column in numbered if _cycles_daily(table, found[0], column)][:1]
-        return found
+        return found + called(columns, "minute")[:1] if called(found[1:], "hour") else found
     found = time_columns(free)[:1] or called(free, *_COUNTERS)[:1]
     found = found or [column for column in free if re.search(_ELAPSED, column.name)][:1]
     if not found or found[0].kind != "number" or table.are_words(found[0]).any():
@@ -104,6 +138,8 @@ def _times(table: Table, columns: list[Column], placed: Flags) -> Floats:
                 "write the offset, such as +02:00"
             )
     *date, last = columns
+    if date[1:] and called([last], "minute", "min"):
+        return _times(table, date, placed) + 60 * table.numbers(last)[placed]
     if date and last.kind == "number" and not called([last], "month", "day"):
         periods = table.numbers(last)[placed]
         # Up to 24 numbers are hours, unless their name says otherwise.
@@ -121,35 +157,67 @@ def _times(table: Table, columns: list[Column], placed: Flags) -> Floats:
     return table.times(columns, placed)
 
 
-def _check_unused_times(table: Table, taken: list[Column], episodes: Floats) -> None:
+def _check_unused_times(
+    table: Table, columns: list[Column], taken: list[Column], values: Values
+) -> None:
     """Speak of a column that looks like time, where nothing else has ordered the rows."""
-    for column in table.columns:
-        if column in taken and not called([column], *DATE_NAMES, *_COUNTERS):
+    within = (np.diff(values.episodes) == 0) & ~values.over[:-1]
+    fix = (
+        "name it in time (--time), as numbers or as YYYY-MM-DD HH:MM:SS, or pass time=False "
+        "(--time none) if the oldest row is first"
+    )
+    for column in columns:
+        is_free = column not in taken
+        if not (is_free or called([column], *DATE_NAMES, *_COUNTERS, "hour")):
             continue
-        is_suspect = column.looks_like_time
-        may_count = re.search(_COUNT_WORDS, column.name) or column.may_be_unix
-        if not (is_suspect or (may_count and column.kind == "number")):
-            continue
-        if column.kind == "number" and not table.are_words(column).any():
-            moves = np.sign(np.diff(table.numbers(column)))[np.diff(episodes) == 0]
-            if (moves > 0).any() == (moves < 0).any() or len(np.unique(column.sample)) < 3:
-                continue  # Durations rise and fall, and a flag has two values.
-        else:
-            cells = table.cells(column)[:SAMPLE_SIZE].to_pylist()
-            fields = [list(map(int, re.findall(r"\d{1,20}", cell))) for cell in cells]
-            moves = np.array([(b > a) - (b < a) for a, b in pairwise(fields)])
-        falls = (moves < 0).sum() > 3 * (moves > 0).sum()  # A field such as the hour wraps round.
-        cell = next(iter(column.sample), "")
-        seen = f"column {column.name!r}, with cells such as {cell!r}, looks like time"
-        fix = (
-            "name it in time (--time), as numbers or as YYYY-MM-DD HH:MM:SS, or pass time=False "
-            "(--time none) if the oldest row is first"
+        moves, is_counter = _moves(table, column, within)
+        ups, downs = (moves > 0).sum(), (moves < 0).sum()
+        # A field such as the hour wraps round, and durations rise and fall.
+        falls = downs > (3 * ups + _FEWEST_MOVES if ups else 0)
+        is_time = (
+            is_free and column.looks_like_time and not (column.kind == "number" and ups * downs)
         )
-        if falls and is_suspect and column not in taken:
-            raise ValueError(f"{seen} and runs backwards; {fix}")
-        if falls or (is_suspect and column not in taken and moves.any()):
-            table.notes.append(f"{seen} but is not used, so the rows keep their order; {fix}")
+        seen = f"column {column.name!r}, with cells such as {next(iter(column.sample), '')!r},"
+        if falls and is_time:
+            raise ValueError(f"{seen} looks like time and runs backwards; {fix}")
+        skips = is_counter and re.match(_ROW_NUMBERS, column.name) and len(np.unique(moves)) > 1
+        faults = {
+            "looks like time running backwards": falls,
+            "is out of order": is_counter and ups * downs,
+            "shows that the index skips numbers": skips,
+            "looks like time": is_time and moves.any(),
+        }
+        if fault := next(filter(faults.get, faults), None):
+            table.notes.append(f"{seen} {fault}, yet the rows keep their order; {fix}")
             return
+
+
+def _moves(table: Table, column: Column, within: Flags) -> tuple[Floats, bool]:
+    """How a column that may be time moves from row to row, and whether it numbers the rows."""
+    is_index = bool(re.match(_ROW_NUMBERS, column.name))
+    may_count = is_index or re.search(_COUNT_WORDS, column.name) or column.may_be_unix
+    is_time = column.looks_like_time
+    if column.kind == "number" and (is_time or may_count) and not table.are_words(column).any():
+        numbers = table.numbers(column)
+        spacings = np.diff(np.unique(numbers))
+        if len(spacings) > 1:  # A flag has two values.
+            is_even = is_index or not np.ptp(spacings)
+            return np.diff(numbers)[within], is_even and len(spacings) == len(numbers) - 1
+    elif is_time:
+        fields = map(_fields, table.cells(column)[:SAMPLE_SIZE].to_pylist())
+        return np.array([(b > a) - (b < a) for a, b in pairwise(fields)]), False
+    return np.array([-1.0 if _counts_down(column) else 0.0]), False
+
+
+def _fields(cell: str) -> list[int]:
+    return list(map(int, re.findall(r"\d{1,20}", cell)))
+
+
+def _counts_down(column: Column) -> bool:
+    """Whether the first number in its cells falls all the way, whatever the column's name."""
+    found = (re.match(r"[^-\d]*(\d+\.?\d*)", cell) for cell in column.sample)
+    falls = (a and b and float(a[1]) > float(b[1]) for a, b in pairwise(found))
+    return len(column.sample) > _FEWEST_MOVES and all(falls)
 
 
 def _in_file_order(table: Table, episodes: Floats, column: Column | None) -> Order:

@@ -3,10 +3,8 @@
 import os
 import warnings
 from collections.abc import Iterable, Sequence
-from numbers import Real
+from numbers import Integral, Real
 from typing import TYPE_CHECKING, Literal
-
-import numpy as np
 
 from dgtd_envs.tables.read import read_table
 from dgtd_learners.aliases import FilePath
@@ -97,7 +95,7 @@ def read_log(
         "terminated": _names("terminated", terminated, 0, 1),
         "truncated": _names("truncated", truncated, 0, 1),
         "agent": _names("agent", agent, 0, 1),
-        "time": _names("time", None if time is False else time, 0, 4),
+        "time": _names("time", None if time is False else time, 0, 5),
         "categorical": _names("categorical", categorical, 0),
     }
     missing = [] if na_values is None else _na_values(na_values)
@@ -110,13 +108,6 @@ def read_log(
         log = log_of(table, name, names, time is not False, reward_on)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
-    if not isinstance(source, str | os.PathLike) and log.times is None and not log.has_episodes:
-        index = source.index.to_numpy()
-        if index.dtype.kind == "i" and (np.diff(index) > 0).all() and np.ptp(np.diff(index)):
-            table.notes.append(
-                "the index skips numbers, yet each row is taken to follow the one before; if rows "
-                "were dropped, name the index and pass it as time"
-            )
     for note in dict.fromkeys(table.notes):
         warnings.warn(f"{name}: {note}", stacklevel=2)
     return log
@@ -132,7 +123,9 @@ def _na_values(given: object) -> list[str]:
 def _names(argument: str, given: object, fewest: int, most: int | None = None) -> list[str]:
     many = isinstance(given, Iterable) and not isinstance(given, str)
     names = list(given) if isinstance(given, Iterable) and many else [given] * (given is not None)
-    if any(isinstance(name, bool) or not isinstance(name, str | int) for name in names):
+    if any(
+        isinstance(name, bool) or not isinstance(name, str | Integral | tuple) for name in names
+    ):
         raise TypeError(f"{argument} must be a column's name or a list of names, got {given!r}")
     if not fewest <= len(names) <= (most or len(names)):
         amount = f"at most {most}" if most else "at least 1"

@@ -1,13 +1,10 @@
 """From a table's cells to a `Log`."""
 
-import re
-from contextlib import suppress
 from dataclasses import replace
 from itertools import cycle, zip_longest
 
 import numpy as np
 
-from dgtd_envs.tables.columns import Column
 from dgtd_envs.tables.table import Table
 from dgtd_learners.aliases import Flags, Floats, Integers
 from dgtd_learners.logs.links import Links, link_rows, note_losses, on_departure
@@ -16,9 +13,8 @@ from dgtd_learners.logs.long_format import align, note_shared_times, spread, wid
 from dgtd_learners.logs.order import order_rows
 from dgtd_learners.logs.roles import Roles, find_roles
 from dgtd_learners.logs.suspects import note_meter
-from dgtd_learners.logs.values import read_categories, read_codes, read_flags, read_values
-
-_TIME_OUTS = re.compile(r"(?i)truncat|time.?outs?$|timed.?out|time.?limit")
+from dgtd_learners.logs.unused import note_unused
+from dgtd_learners.logs.values import read_categories, read_codes, read_values
 
 
 def log_of(
@@ -46,14 +42,16 @@ def log_of(
     note_losses(lead, order, values, links)
     states, risk_set = values.states[links.known], links.risk_set
     kept = risk_set.thinned(states)
-    if not columns["truncated"]:
-        _note_time_outs(lead, free, order.rows[links.known][risk_set.rows[kept]])
+    rows, going_on = order.rows[links.known], risk_set.rows[kept & ~risk_set.terminated]
+    pairs = rows[np.array([going_on, going_on + 1])]
+    note_unused(lead, columns, free, rows[risk_set.rows[kept]], pairs)
     has_episodes = is_named or links.terminated.any() or (values.cuts == 1).any()
     if not kept.any() or (has_episodes and not links.starts.any()):
-        raise ValueError(
+        needs = (
             "found no steps: a step needs a row with a state and every reward, and then a row "
             "with a state, one step later in the same episode; and some episode needs its first row"
         )
+        raise ValueError("; ".join([needs, *dict.fromkeys(table.notes)]))
     labels, categories = _labelled(names["state"], categories, widths, agents)
     log = Log(
         name=name,
@@ -117,17 +115,6 @@ def _labelled(
         labels += [name] if width == 1 else [f"{name}[{agent}]" for agent in agents]
         repeated += [known] * width
     return labels, repeated
-
-
-def _note_time_outs(table: Table, free: list[Column], steps: Integers) -> None:
-    """Note a column of time-outs that was not named, if it marks rows that are taken as steps."""
-    for column in (column for column in free if _TIME_OUTS.search(column.name)):
-        with suppress(ValueError):  # It holds no flags.
-            if (read_flags(table, column)[steps] == 1).any():
-                table.notes.append(
-                    f"column {column.name!r} seems to mark where episodes were cut short, but is "
-                    "not used; name it as truncated (--truncated)"
-                )
 
 
 def _used(places: Floats, names: list[str] | None) -> list[str] | None:

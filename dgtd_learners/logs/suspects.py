@@ -10,8 +10,8 @@ from dgtd_learners.aliases import Flags, Floats
 
 # Runs of one digit, the limits of integer types, and the fill values of LAS, NetCDF and the like.
 _SENTINEL = re.compile(
-    r"-?(9{2,}(\.9+)?|999\.25|[678]999|7{4,}|8{4,}|3276\.?[78]|6553\.?5|214748364[78]|4294967295"
-    r"|[\d.]+e\+([2-9]\d|\d{3}))"
+    r"9{2,}|99925|[678]999|9998|7{3,}|8{3,}|10{6,}|12[78]|255|3276[78]|6553[45]|16777215"
+    r"|214748364[78]|4294967295|\d+e\+\d+"
 )
 _EXTREMES = 4  # distinct values to look at, at each end of a column
 # A meter rises this often in all, and in each episode, before chance is ruled out.
@@ -24,7 +24,9 @@ def note_sentinels(table: Table, column: Column, values: Floats) -> None:
     """Note codes such as -9999 that lie far from the rest of a column."""
     distinct = np.unique(values[~np.isnan(values)])
     extremes = {*distinct[:_EXTREMES].tolist(), *distinct[-_EXTREMES:].tolist()}
-    codes = sorted(x for x in extremes if _SENTINEL.fullmatch(f"{x:.12g}"))
+    # A register may be scaled by a power of ten, so the point does not count.
+    digits = {x: f"{abs(x):.12g}".replace(".", "") for x in extremes if abs(x) >= 99}
+    codes = sorted(x for x in digits if _SENTINEL.fullmatch(digits[x]))
     rest = np.setdiff1d(distinct, codes)
     for code in codes if len(rest) else ():
         distance = max(rest[0] - code, code - rest[-1])

@@ -16,6 +16,7 @@ from dgtd_learners.logs.suspects import note_sentinels
 _TRUE = ("1", "true", "t", "yes", "y", "x", "wahr", "ja", "vrai", "oui", "verdadero", "sí")
 _FALSE = ("0", "false", "f", "no", "n", "falsch", "nein", "faux", "non", "falso")
 _WORDS_TOO = ("none", "nd")  # These stand for no number, but may well be categories.
+_OR_MISSING = "or add it to na_values (--na-values) if it marks a missing value"
 
 
 class Values(NamedTuple):
@@ -43,6 +44,9 @@ def read_values(table: Table, columns: Roles) -> tuple[Values, list[list[str] | 
     states, categories = np.column_stack([x for x, _ in read]), [known for _, known in read]
     if (empty := np.isnan(states).all(axis=0)).any():
         raise ValueError(f"state: column {columns['state'][np.argmax(empty)]} holds no values")
+    for column in columns["reward"]:
+        fault = f"is not a finite number; correct or empty it, leave out any unit, {_OR_MISSING}"
+        _refuse_cells(table, column, table.are_words(column), fault)
     rewards = np.column_stack([table.numbers(column) for column in columns["reward"]])
     nothing = np.zeros(len(states))
     ends = read_flags(table, *columns["terminated"]) if columns["terminated"] else nothing
@@ -83,7 +87,7 @@ def read_codes(table: Table, column: Column, is_category: bool) -> tuple[Floats,
     words = table.are_words(column)
     if is_category or (words.any() and column.kind != "number"):
         return read_categories(table, column)
-    fix = "correct or empty it, or name the column in categorical (--categorical)"
+    fix = f"correct or empty it, name the column in categorical (--categorical), {_OR_MISSING}"
     _refuse_cells(table, column, words, f"stands among numbers; {fix}")
     numbers = table.numbers(column)
     if _are_codes(table, column):
@@ -104,12 +108,12 @@ def _are_codes(table: Table, column: Column) -> bool:
 
 
 def read_flags(table: Table, column: Column) -> Floats:
-    """1, 0 or NaN. In a column that marks only the ends, an empty cell is 0."""
+    """1, 0 or NaN. In a column that is filled in mainly at the ends, an empty cell is 0."""
     places, names = read_categories(table, column)
     words, blank = [str(value_of(name)) for name in names], np.isnan(places)
     true, false = (np.isin(places, np.flatnonzero(np.isin(words, x))) for x in (_TRUE, _FALSE))
     _refuse_cells(table, column, ~(true | false | blank), "is neither true nor false")
-    return np.where(blank & false.any(), np.nan, true)
+    return np.where(blank & (false.sum() >= blank.sum()), np.nan, true)
 
 
 def _refuse_cells(table: Table, column: Column, wrong: Flags, fault: str) -> None:

@@ -249,6 +249,10 @@ def _ways_to_call(module: Callable, space: spaces.Space) -> Iterator[_Forward]:
         batch = map_parts(partial(torch.tensor, dtype=dtype, device=like.device), batch)
         with inference_mode(parts):
             result = module(batch, **memory)
+        if isinstance(result, list) and len(result) == 1 and _is_array(result[0]):
+            return result[0]  # ONNX Runtime lists its outputs.
+        if isinstance(result, list) and all(isinstance(x, float | list) for x in result):
+            return np.array(result)
         if not (isinstance(result, tuple) and len(result) == 2):
             return result
         if state and result[1] is not None:

@@ -329,6 +329,7 @@ def test_reproduce(dgtd):
         (f"evaluate {GARNET} --state s", "--state needs --log"),
         ("evaluate --log a.csv --state s", "needs --state and --reward"),
         ("evaluate --log a.csv --state s --reward r --policy random", "--policy needs ENV"),
+        ("evaluate a.csv --state s --reward r --save a.csv", "two purposes"),
         ("evaluate --log a.csv --state s --reward r --target-action b", "the log's --action"),
         ("compare --log a.csv --state s --reward r --baseline logged", "the log's --action"),
         (f"evaluate {GARNET} --action a", "--action needs --log"),

@@ -36,9 +36,10 @@ def chances_of_one(actor, seats=tuple(SEATS)):
     [("q-values", 1.0), ("probabilities", 0.8), ("logits", 1 / (1 + np.exp(-0.6)))],
 )
 @pytest.mark.parametrize("batched", [False, True])
-def test_a_numpy_result_means_what_output_says(output, chance, batched):
+@pytest.mark.parametrize("form", [np.asarray, np.ndarray.tolist, lambda scores: [scores]])
+def test_a_numpy_result_means_what_output_says(output, chance, batched, form):
     def session(batch):
-        return np.tile(np.float32([0.2, 0.8]), (len(batch) if batched else 1, 1))
+        return form(np.tile(np.float32([0.2, 0.8]), (len(batch) if batched else 1, 1)))
 
     actor = TorchPolicy(session, output).actor_for(SEATS, set())
     np.testing.assert_allclose(chances_of_one(actor), chance, atol=0.035)
