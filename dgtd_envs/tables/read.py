@@ -115,6 +115,7 @@ def _frame_columns(frame: "DataFrame") -> tuple[list[list[str]], list[pa.Array]]
         new = [k for k, name in enumerate(frame.index.names) if name not in frame.columns]
         frame = frame.reset_index(new)
     elif (np.diff(frame.index) != 1).any():  # Rows were dropped or moved.
+        frame = frame.set_axis(list(map(str, frame.columns)), axis=1)
         frame = frame.assign(**{"row index": frame.index})
     arrays = [typed(_from_pandas(series)) for _, series in frame.items()]
     return [[str(label).strip() for label in frame.columns]], arrays

@@ -18,6 +18,7 @@ _EXTREMES = 4  # distinct values to look at, at each end of a column
 _FEWEST_RISES, _RISES_PER_RUN = 20, 5
 # As shares of the rises: an hourly meter may be reset each day, and a reading may be corrected.
 _MOST_RESETS, _MOST_FALLS = 0.2, 0.01
+_NOISE = 0.05  # of a large rise: the last digit of a meter at rest may flicker
 
 
 def note_sentinels(table: Table, column: Column, values: Floats) -> None:
@@ -43,12 +44,13 @@ def note_sentinels(table: Table, column: Column, values: Floats) -> None:
 
 def note_meter(table: Table, column: Column, rewards: Floats, continues: Flags) -> None:
     """Note rewards that only grow in size. `continues` marks rows of the episode before them."""
-    known = ~np.isnan(rewards)
+    known = np.abs(rewards) > 0  # A meter that drops out may read 0.
     sizes, runs = np.abs(rewards[known]), np.cumsum(~continues)[known]
     within = np.diff(runs) == 0
     before, after = sizes[:-1][within], sizes[1:][within]
     rises, resets = (after > before).sum(), (after < before / 2).sum()
-    falls = (after < before).sum() - resets
+    noise = _NOISE * np.quantile(np.r_[0, (after - before)[after > before]], 0.9)
+    falls = (after < before - noise).sum() - resets
     enough = max(_FEWEST_RISES, _RISES_PER_RUN * (1 + (~within).sum()))
     if rises >= enough and resets <= _MOST_RESETS * rises and falls <= _MOST_FALLS * rises:
         table.notes.append(

@@ -141,3 +141,10 @@ def test_refusals_name_the_cause():
     merged = pd.Series(K).where(K % 20 == 0)  # as Excel leaves merged cells
     with pytest.raises(ValueError, match=r"no steps.*skipped 114 rows with a missing value"):
         read_log(table(run=merged), "s", "r", episode="run")
+
+
+@pytest.mark.parametrize("fault", [lambda x: x * (K % 10 > 0), lambda x: x + 0.01 * (K % 2)])
+def test_a_meter_that_drops_out_or_flickers(fault):
+    readings = 5000 + 3 * (K // 3)
+    with pytest.warns(UserWarning, match="only grows"):
+        read_log(table().assign(r=fault(readings)), "s", "r")
