@@ -17,6 +17,12 @@ from dgtd_learners.features.quadratic import SecondOrderMap, products
 from dgtd_learners.logs.log import Log
 from dgtd_learners.logs.rows import RowMap
 
+# The kernel's bandwidth holds this share of the steps, as a half left a price's value 9% off,
+# but enough steps for a short log, and no less than a fifth of the actions' standard deviation.
+_NEAREST, _FEWEST_NEAR, _LEAST_BANDWIDTH = 0.15, 1000, 0.2
+_LEAST_KERNEL = 0.0001  # so that distant actions still decide where there are no others
+_MOST_SPLIT = 600  # features of all of a rule's discrete actions; the time grows as their square
+
 
 class QSteps(NamedTuple):
     """T steps, with q features of a state and an action. Both matrices are dense, or both CSR."""
@@ -30,6 +36,7 @@ class QSteps(NamedTuple):
     episodes: Integers | None  # the rows that begin an episode, if the log has any
     off_target: Flags | None = None  # (T,) a_t ≠ π(s_t), where φ is the state's indicator alone
     left_out: int = 0  # steps that lack their action or the target's
+    kernel: Floats | None = None  # (T,) each step's weight, if they differ
 
 
 class ActionFeatures:
@@ -62,20 +69,23 @@ class ActionFeatures:
         self.map: FeatureMap = mapping
         self.of_states = f = mapping.transform(codes)
         self.finite = bool(((f != 0).sum(axis=1) == 1).all() and f.shape[1] > 1)
+        self._basis = f if default or self.finite or sparse.issparse(f) else _conditioned(f)
         self._slopes = f if self.finite else quadratic.affine(codes)
         self._discrete = np.array([own is not None for own in log.action_values])
 
     def steps(self, draws: Floats | None, stochastic: bool = False) -> QSteps:
         """The log's steps for a target with these actions (R, m), or else for the logged policy."""
         log = self._log
-        rows, usable, off_target = log.rows, np.ones(len(log), bool), None
+        rows, usable, off_target, kernel = log.rows, np.ones(len(log), bool), None, None
         starts = np.arange(len(log.states)) if log.starts is None else log.starts
         if draws is None:  # The logged policy's actions need no features.
-            taken = target = self.of_states
-            decay = np.full(len(log.states), 1.0 - self.finite)
+            taken = target = self._basis
+            decay = np.ones(len(log.states))
         else:
             assert log.actions is not None
             taken, target, decay, off_target = self._of_target(log.actions, draws, stochastic)
+            if self._function is None and not self._discrete.all():
+                kernel = np.maximum(decay[rows], _LEAST_KERNEL)
             known, acted = (np.isfinite(x.sum(axis=1)) for x in (draws, log.actions))
             usable = (known & acted)[rows] & known[rows + ~log.terminated]
             starts = starts[known[starts]]
@@ -87,11 +97,12 @@ class ActionFeatures:
             target,
             rows,
             log.terminated,
-            decay[rows] * follows,
+            decay[rows] * follows * (not self.finite),
             starts,
             log.starts,
             None if off_target is None else off_target[rows],
             int((~usable).sum()),
+            kernel,
         )
 
     def _of_target(
@@ -105,20 +116,35 @@ class ActionFeatures:
         same = np.isclose(actions, draws, rtol=1e-6, atol=0)
         matches = np.all(same[:, discrete], axis=1)
         distances = (((actions - draws) / scale)[:, ~discrete] ** 2).sum(axis=1)
-        decay = matches * np.exp(-distances / 2) * (not self.finite)
         if self._function is not None:
-            return self._of_user(actions), self._of_user(draws), decay, None
-        taken = target = self.of_states
+            both = _conditioned(np.r_[self._of_user(actions), self._of_user(draws)])
+            return both[: len(draws)], both[len(draws) :], matches * np.exp(-distances / 2), None
+        apart = np.sort(np.r_[0, distances[matches & ~same.all(axis=1)]])
+        near = apart[: max(int(_NEAREST * len(apart)), _FEWEST_NEAR)]
+        decay = matches * np.exp(-distances / 2 / max(near[-1], _LEAST_BANDWIDTH**2))
+        taken = target = self._basis
+        if not (self.finite or stochastic):  # A rule's value bends or jumps where its action does.
+            standard = (draws - draws.mean(axis=0)) / scale
+            taken = target = _joined(target, standard, standard**2)
         if not discrete.all():
             own, drawn = ((x / scale)[:, ~discrete] for x in (actions, draws))
             centre = self.of_states @ self.projection(drawn) if stochastic else drawn
-            taken, target = self._with_offsets(own - centre), self._with_offsets(drawn - centre)
-        if stochastic and discrete.any():  # Each action needs values of its own.
-            both = np.r_[actions[:, discrete], draws[:, discrete]].astype(np.float32)
+            # The commonest action, such as no order or a limit, is often unlike its neighbours.
+            atoms = [x[n.argmax()] for x, n in (np.unique(x, return_counts=True) for x in own.T)]
+            taken, target = (
+                _joined(target, *self._of_offsets(x - centre), 1.0 * np.isclose(x, atoms, 1e-6, 0))
+                for x in (own, drawn)
+            )
+        if discrete.any() and (stochastic or not self.finite):
+            both = np.r_[actions if stochastic else draws, draws][:, discrete].astype(np.float32)
             joint = np.unique(both, axis=0, return_inverse=True)[1].ravel()
             which = sparse.eye_array(joint.max() + 1, format="csr")[joint]
-            own_kind, drawn_kind = which[: len(draws)], which[len(draws) :]
-            return _outer(own_kind, taken), _outer(drawn_kind, target), decay, None
+            affordable = which.shape[1] * target.shape[1] <= min(_MOST_SPLIT, matches.sum() / 5)
+            if stochastic or affordable:  # Each action needs values of its own.
+                taken = _outer(which[: len(draws)], taken)
+                target = _outer(which[len(draws) :], target)
+        if stochastic:
+            return taken, target, decay, None
         if self.finite and discrete.all() and target.max() == 1:
             return taken, target, decay, ~matches
         return _masked(taken, matches), target, decay, None
@@ -131,13 +157,10 @@ class ActionFeatures:
             return right / np.maximum(gram.diagonal(), 1e-300)[:, None]
         return np.linalg.lstsq(dense(gram), right, rcond=1e-13)[0]
 
-    def _with_offsets(self, offsets: Floats) -> Matrix:
-        """f(s), and linear and quadratic terms in the action's offset from the target's."""
+    def _of_offsets(self, offsets: Floats) -> tuple[Matrix, Matrix]:
+        """Linear and quadratic terms in the action's offset from the target's."""
         f, squares = self.of_states, products(offsets)
-        parts = [f, _outer(offsets, self._slopes), _outer(squares, f) if self.finite else squares]
-        if sparse.issparse(f):
-            return sparse.hstack(list(map(sparse.csr_array, parts)), "csr")
-        return np.hstack(parts)
+        return _outer(offsets, self._slopes), _outer(squares, f) if self.finite else squares
 
     def _of_user(self, actions: Floats) -> Floats:
         log, function = self._log, self._function
@@ -160,6 +183,20 @@ def _binds(function: Callable, count: int) -> bool:
     except (TypeError, ValueError):  # the latter for a built-in without a signature
         return False
     return True
+
+
+def _conditioned(features: Floats) -> Floats:
+    """A user's features in units that suit the ridge, with a constant unless they sum to one."""
+    if np.allclose(features.sum(axis=1), 1):
+        return features
+    mean = features.mean(axis=0)  # Its share of the scale keeps a constant's rounding errors small.
+    return np.c_[(features - mean) / (spread(features) + 1e-6 * abs(mean)), np.ones(len(features))]
+
+
+def _joined(*parts: Matrix) -> Matrix:
+    if sparse.issparse(parts[0]):
+        return sparse.hstack(list(map(sparse.csr_array, parts)), "csr")
+    return np.hstack(parts)
 
 
 def _masked(features: Matrix, kept: Flags) -> Matrix:

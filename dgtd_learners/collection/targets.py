@@ -31,6 +31,21 @@ class Observed(NamedTuple):
     action_space: spaces.Space
 
 
+class _Word(str):
+    """A category in lower case, which a rule may test as the table spells it, or as a boolean."""
+
+    __hash__ = str.__hash__
+
+    def __eq__(self, other: object) -> bool:
+        return category(other) in (str(self), _SYNONYMS.get(str(self)))
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __bool__(self) -> bool:
+        return str(self) != "false"
+
+
 def target_actions(
     log: Log, policy: object, observed: Observed | None, seed: int, deterministic: bool
 ) -> tuple[Floats | None, bool]:
@@ -92,6 +107,8 @@ def _sampler(
     mode: bool,
 ) -> Callable[[Sequence[int]], Floats]:
     """A function from rows of the log to the target's actions there."""
+    if observed is None and isinstance(given, str) and given == "random":
+        return lambda rows: _codes(log, _uniform(log, len(rows), rng))
     policy = as_policy("policy", given)
     is_function = isinstance(policy, FunctionPolicy) and not is_torch(given, "nn.Module")
     if observed is None and is_function and not can_reset(given):
@@ -119,6 +136,17 @@ def _sampler(
     return draw
 
 
+def _uniform(log: Log, count: int, rng: np.random.Generator) -> list[tuple]:
+    """A table has no action space, so these are of each column's logged values or range."""
+    columns = [
+        rng.choice(np.array(own, object), count)
+        if own
+        else rng.uniform(np.nanmin(x), np.nanmax(x), count)
+        for own, x in zip(log.action_values, cast(Floats, log.actions).T, strict=True)
+    ]
+    return list(zip(*columns, strict=True))
+
+
 def as_rows(
     codes: Floats, names: Sequence[str], categories: Sequence[list[str] | None]
 ) -> list[Row]:
@@ -129,7 +157,8 @@ def as_rows(
 
 def _cells(codes: Floats, categories: list[str] | None) -> list:
     if categories:
-        return np.array(values_of(categories), object)[codes.astype(np.int64)].tolist()
+        values = [_Word(x) if isinstance(x, str) else x for x in values_of(categories)]
+        return [values[k] for k in codes.astype(np.int64).tolist()]
     whole = (codes == codes.clip(-(2**53), 2**53).round()).all()
     return (codes.astype(np.int64) if whole else codes).tolist()
 

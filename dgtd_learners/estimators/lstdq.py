@@ -2,10 +2,11 @@
 
 It is linear fitted-Q evaluation (Duan, Jia and Wang 2020), with eligibility traces::
 
-    z_t = φ(s_t, a_t) + γ k_t z_{t-1}                       reset at each episode
+    z_t = κ_t φ(s_t, a_t) + γ k_t z_{t-1}                   reset at each episode
     A   = Σ z_t (φ(s_t, a_t) - γ (1 - done_t) φ(s'_t, π(s'_t)))ᵀ + 0.1 I
     u   = A⁻ᵀ mean φ(s₀, π(s₀))        w_t = z_tᵀu        agent i's value = Σ w_t r_it
 
+The kernel κ makes the fit local to the target's continuous actions, and is otherwise 1.
 No reward goes into the weights w, so each agent computes them and its own sum alone.
 
 With finite states, the ridge would pull each rare state's value towards 0. In its place, a state's
@@ -50,7 +51,10 @@ class LSTDQ:
     """
 
     def __init__(self, steps: QSteps, gamma: float) -> None:
-        z = traces(steps.taken, gamma * steps.decay)
+        z = steps.taken
+        if steps.kernel is not None:
+            z = sparse.diags_array(steps.kernel / steps.kernel.mean()) @ z
+        z = traces(z, gamma * steps.decay)
         borrowed = lacking = np.zeros(len(steps.rows), bool)
         if steps.off_target is not None:
             borrowed = steps.off_target
@@ -83,6 +87,9 @@ class LSTDQ:
         self.uncovered = float(ridge * np.abs(adjoints[0]).sum() / max(np.abs(start).sum(), tiny))
         self.uncovered += float(w[lacking].sum())
         self.slack = self.uncovered + float(w[borrowed].sum() / max(w.sum(), tiny))
+        # If only other actions end the episodes, the value is set by their arbitrary weight.
+        if (ends := float(w[borrowed & steps.terminated].sum())) > 0.5:
+            self.uncovered = max(self.uncovered, ends)
         self.effective_steps = float(w.sum() ** 2 / max(w @ w, tiny))
         self.extrapolation = float(np.abs(w).sum() / max(abs(w.sum()), tiny))
 

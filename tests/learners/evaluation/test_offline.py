@@ -128,6 +128,60 @@ def test_a_random_column_is_told_from_a_rule_on_states_that_never_repeat():
     assert result.interval == evaluate(log, lambda row: int(row["x"] > 0), gamma=0.8).interval
 
 
+@pytest.mark.parametrize(
+    ("reward", "target"),
+    [(lambda a: a * np.exp(-a / 4), 4.0), (lambda a: 9 - a / 4 - 4 * (a > 0), 0.0)],
+    ids=["a price's profit", "an order's fixed cost"],
+)
+def test_a_reward_need_not_be_quadratic_in_the_action(reward, target):
+    rng = np.random.default_rng(0)
+    a = rng.uniform(-1, 15, 8000).clip(0)
+    table = pd.DataFrame({"day": np.arange(8000) % 2, "a": a, "r": reward(a)})
+    result = evaluate(read_log(table, "day", "r", action="a"), lambda row: target, gamma=0.8)
+    assert result.start_value[0] == pytest.approx(reward(target) / 0.2, rel=0.01)
+
+
+def test_a_rules_value_may_jump_at_its_threshold():
+    x = np.random.default_rng(0).normal(size=4000)
+    log = read_log(
+        pd.DataFrame({"x": x, "a": 1 * (x < 0), "r": 1.0 * (x < 0)}), "x", "r", action="a"
+    )
+    result = evaluate(log, lambda row: int(row["x"] < 0.15), gamma=0)
+    assert result.start_value[0] == pytest.approx((x < 0.15).mean(), rel=0.005)
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [lambda row: row["busy"], lambda row: row["mode"] == "Run", lambda row: row[1] != "Idle"],
+)
+def test_a_rule_reads_booleans_and_text_as_the_table_has_them(rule):
+    busy = TABLE["s"] != 1
+    table = TABLE.assign(busy=busy, mode=np.where(busy, "Run", "Idle"))
+    log = read_log(table, ["busy", "mode", "s"], "r", action="a")
+    assert holds(evaluate(log, lambda row: 1 if rule(row) else 0, gamma=0.8), exact(GREEDY))
+
+
+def test_the_random_policy_is_uniform_over_what_was_logged():
+    a = np.random.default_rng(1).uniform(2, 4, len(TABLE))
+    for actions in (a, np.where(a > 3, 4, 2)):
+        log = read_log(TABLE.assign(a=actions, r=actions), "s", "r", action="a")
+        assert holds(evaluate(log, "random", gamma=0.8), 3 / 0.2)
+
+
+@pytest.mark.filterwarnings("ignore:the value rests on extrapolation")
+def test_a_users_features_need_no_constant_and_no_particular_units():
+    log = read_log(TABLE.assign(r=TABLE["a"] - 5.0), "s", "r", action="a")
+    result = evaluate(log, lambda row: 1, gamma=0.8, features=lambda state, a: [a / 1000])
+    assert result.start_value[0] == pytest.approx(-4 / 0.2, rel=0.005)
+
+
+def test_a_target_that_never_terminates_has_no_undiscounted_value():
+    table = TABLE.assign(done=TABLE["a"])
+    log = read_log(table, "s", "r", action="a", terminated="done")
+    with pytest.warns(EvaluationWarning, match="does not cover"):
+        assert np.isnan(evaluate(log, lambda row: 0, gamma=1).start_value).all()
+
+
 def test_features_of_the_state_and_a_teams_actions():
     rng = np.random.default_rng(0)
     actions, state = rng.integers(2, size=(3000, 12)), rng.integers(2, size=3000)
