@@ -1,7 +1,7 @@
 """The features φ(s, a) of a log's steps, for LSTDQ."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -119,26 +119,18 @@ class ActionFeatures:
         if self._function is not None:
             both = _conditioned(np.r_[self._of_user(actions), self._of_user(draws)])
             return both[: len(draws)], both[len(draws) :], matches * np.exp(-distances / 2), None
-        apart = np.sort(np.r_[0, distances[matches & ~same.all(axis=1)]])
-        near = apart[: max(int(_NEAREST * len(apart)), _FEWEST_NEAR)]
-        decay = matches * np.exp(-distances / 2 / max(near[-1], _LEAST_BANDWIDTH**2))
+        decay = matches * np.exp(
+            -distances / 2 / _bandwidth(distances[matches & ~same.all(axis=1)])
+        )
         taken = target = self._basis
         if not (self.finite or stochastic):  # A rule's value bends or jumps where its action does.
             standard = (draws - draws.mean(axis=0)) / scale
             taken = target = _joined(target, standard, standard**2)
         if not discrete.all():
             own, drawn = ((x / scale)[:, ~discrete] for x in (actions, draws))
-            centre = self.of_states @ self.projection(drawn) if stochastic else drawn
-            # The commonest action, such as no order or a limit, is often unlike its neighbours.
-            atoms = [x[n.argmax()] for x, n in (np.unique(x, return_counts=True) for x in own.T)]
-            taken, target = (
-                _joined(target, *self._of_offsets(x - centre), 1.0 * np.isclose(x, atoms, 1e-6, 0))
-                for x in (own, drawn)
-            )
+            taken, target = self._with_offsets(target, own, drawn, stochastic)
         if discrete.any() and (stochastic or not self.finite):
-            both = np.r_[actions if stochastic else draws, draws][:, discrete].astype(np.float32)
-            joint = np.unique(both, axis=0, return_inverse=True)[1].ravel()
-            which = sparse.eye_array(joint.max() + 1, format="csr")[joint]
+            which = _indicators(np.r_[actions if stochastic else draws, draws][:, discrete])
             affordable = which.shape[1] * target.shape[1] <= min(_MOST_SPLIT, matches.sum() / 5)
             if stochastic or affordable:  # Each action needs values of its own.
                 taken = _outer(which[: len(draws)], taken)
@@ -157,10 +149,21 @@ class ActionFeatures:
             return right / np.maximum(gram.diagonal(), 1e-300)[:, None]
         return np.linalg.lstsq(dense(gram), right, rcond=1e-13)[0]
 
-    def _of_offsets(self, offsets: Floats) -> tuple[Matrix, Matrix]:
-        """Linear and quadratic terms in the action's offset from the target's."""
-        f, squares = self.of_states, products(offsets)
-        return _outer(offsets, self._slopes), _outer(squares, f) if self.finite else squares
+    def _with_offsets(
+        self, basis: Matrix, own: Floats, drawn: Floats, stochastic: bool
+    ) -> Iterator[Matrix]:
+        """The `basis` with terms in the offset from the target: of `own` actions, then `drawn`."""
+        centre = self.of_states @ self.projection(drawn) if stochastic else drawn
+        # The commonest action, such as no order or a limit, is often unlike its neighbours.
+        atoms = [x[n.argmax()] for x, n in (np.unique(x, return_counts=True) for x in own.T)]
+        for actions in (own, drawn):
+            squares = products(actions - centre)
+            yield _joined(
+                basis,
+                _outer(actions - centre, self._slopes),
+                _outer(squares, self.of_states) if self.finite else squares,
+                1.0 * np.isclose(actions, atoms, rtol=1e-6, atol=0),
+            )
 
     def _of_user(self, actions: Floats) -> Floats:
         log, function = self._log, self._function
@@ -183,6 +186,18 @@ def _binds(function: Callable, count: int) -> bool:
     except (TypeError, ValueError):  # the latter for a built-in without a signature
         return False
     return True
+
+
+def _bandwidth(distances: Floats) -> float:
+    """The kernel's h², from the squared distances of the steps that differ from the target."""
+    near = np.sort(np.r_[0, distances])[: max(int(_NEAREST * (len(distances) + 1)), _FEWEST_NEAR)]
+    return max(near[-1], _LEAST_BANDWIDTH**2)
+
+
+def _indicators(actions: Floats) -> sparse.csr_array:
+    """A column for each distinct joint action."""
+    joint = np.unique(actions.astype(np.float32), axis=0, return_inverse=True)[1].ravel()
+    return sparse.eye_array(joint.max() + 1, format="csr")[joint]
 
 
 def _conditioned(features: Floats) -> Floats:

@@ -8,7 +8,7 @@ from gymnasium import spaces
 
 from dgtd_learners.aliases import Floats, Integers, Observation
 from dgtd_learners.logs.log import Log
-from dgtd_learners.logs.rows import Row, category, values_of
+from dgtd_learners.logs.rows import Row, category, cells_of, places_of
 from dgtd_learners.policies.actors import as_policy
 from dgtd_learners.policies.base import Seat, is_torch
 from dgtd_learners.policies.functions import FunctionPolicy, can_reset
@@ -19,7 +19,6 @@ _PROBES = 500  # states that are asked twice. A policy that acts at random in 1%
 # features, while the converse biases the value, so this is just above what a switching rule gives.
 _MOST_NUGGET = 0.1
 _STATES_AT_A_TIME = 256  # for one forward pass of a network
-_SYNONYMS = {"false": "0", "0": "false", "true": "1", "1": "true"}
 
 
 class Observed(NamedTuple):
@@ -29,21 +28,6 @@ class Observed(NamedTuple):
     masks: Sequence[Any]
     observation_space: spaces.Space
     action_space: spaces.Space
-
-
-class _Word(str):
-    """A category in lower case, which a rule may test as the table spells it, or as a boolean."""
-
-    __hash__ = str.__hash__
-
-    def __eq__(self, other: object) -> bool:
-        return category(other) in (str(self), _SYNONYMS.get(str(self)))
-
-    def __ne__(self, other: object) -> bool:
-        return not self == other
-
-    def __bool__(self) -> bool:
-        return str(self) != "false"
 
 
 def target_actions(
@@ -157,7 +141,7 @@ def as_rows(
 
 def _cells(codes: Floats, categories: list[str] | None) -> list:
     if categories:
-        values = [_Word(x) if isinstance(x, str) else x for x in values_of(categories)]
+        values = cells_of(categories)
         return [values[k] for k in codes.astype(np.int64).tolist()]
     whole = (codes == codes.clip(-(2**53), 2**53).round()).all()
     return (codes.astype(np.int64) if whole else codes).tolist()
@@ -194,10 +178,7 @@ def _codes(log: Log, actions: Sequence[Sequence]) -> Floats:
     for name, known, cells in zip(
         log.action_columns, log.action_categories, zip(*actions, strict=True), strict=True
     ):
-        places = {word: place for place, word in enumerate(known or ())}
-        for word, synonym in _SYNONYMS.items():
-            if synonym in places:
-                places.setdefault(word, places[synonym])
+        places = places_of(known or ())
         try:
             codes = np.array([places[category(x)] for x in cells] if known else cells, float)
         except KeyError as error:

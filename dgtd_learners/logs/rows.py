@@ -16,6 +16,7 @@ from dgtd_learners.features.maps import FeatureMap, FunctionMap
 
 _NUMBER = re.compile(r"[-+]?\d+(?:[.,]\d*)?")
 _SHOWN_CATEGORIES = 10
+_SYNONYMS = {"false": "0", "0": "false", "true": "1", "1": "true"}
 
 
 def category(cell: object) -> str:
@@ -57,6 +58,32 @@ def values_of(names: list[str]) -> Sequence[int | float | str]:
     return values if list(map(str, values)) == names else names
 
 
+def places_of(names: Sequence[str]) -> dict[str, int]:
+    """Each category's place, at which 1 and 0 also find true and false, and the other way round."""
+    places = {name: place for place, name in enumerate(names)}
+    return {_SYNONYMS[name]: places[name] for name in places if name in _SYNONYMS} | places
+
+
+class _Word(str):
+    """A category in lower case, which a function may test as the table spells it, or as a flag."""
+
+    __hash__ = str.__hash__
+
+    def __eq__(self, other: object) -> bool:
+        return category(other) in (str(self), _SYNONYMS.get(str(self)))
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __bool__(self) -> bool:
+        return str(self) != "false"
+
+
+def cells_of(names: list[str]) -> list[int | float | str]:
+    """A column's categories, as a user's function is given them."""
+    return [_Word(x) if isinstance(x, str) else x for x in values_of(names)]
+
+
 class Row(tuple):
     """What a function of the state is given: values by position, or by their column's name."""
 
@@ -87,11 +114,11 @@ class RowMap(FeatureMap, kind="log-row"):
 
     @cached_property
     def _places(self) -> list[dict[str, int]]:
-        return [{name: k for k, name in enumerate(names or ())} for names in self.categories]
+        return [places_of(names or ()) for names in self.categories]
 
     @cached_property
     def _values(self) -> list[Sequence[int | float | str]]:
-        return [values_of(names or []) for names in self.categories]
+        return [cells_of(names or []) for names in self.categories]
 
     def encode(self, state: Observation) -> Floats:
         """The code of a dict by column, a sequence in the columns' order, or a lone value."""

@@ -14,7 +14,7 @@ from dgtd_learners.logs.order import order_rows
 from dgtd_learners.logs.roles import Roles, find_roles
 from dgtd_learners.logs.suspects import note_meter
 from dgtd_learners.logs.unused import note_unused
-from dgtd_learners.logs.values import read_categories, read_codes, read_values
+from dgtd_learners.logs.values import read_categories, read_codes, read_flags, read_values
 
 
 def log_of(
@@ -92,7 +92,10 @@ def _with_actions(
         cells, known = read_codes(table, column, column in columns["categorical"])
         both = [spread(cells, rows)]
         if wanted and known is None:
-            both.append(spread(table.numbers(wanted), rows))
+            is_flag = wanted.kind != "number" and np.isin(cells[~np.isnan(cells)], (0, 1)).all()
+            both.append(
+                spread(read_flags(table, wanted) if is_flag else table.numbers(wanted), rows)
+            )
         elif wanted and known is not None:  # The two columns share one list of categories.
             cells, known = read_categories(table, wanted, known=known)
             both.append(spread(cells, rows))

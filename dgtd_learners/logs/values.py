@@ -10,7 +10,7 @@ from dgtd_envs.tables.numbers import is_missing
 from dgtd_envs.tables.table import Table
 from dgtd_learners.aliases import Flags, Floats, Integers
 from dgtd_learners.logs.roles import Roles
-from dgtd_learners.logs.rows import categories_in, in_order, value_of
+from dgtd_learners.logs.rows import categories_in, in_order, places_of, value_of
 from dgtd_learners.logs.suspects import note_sentinels
 
 _TRUE = ("1", "true", "t", "yes", "y", "x", "wahr", "ja", "vrai", "oui", "verdadero", "sí")
@@ -67,6 +67,8 @@ def read_values(table: Table, columns: Roles) -> tuple[Values, list[list[str] | 
             _, which, counts = np.unique(cells, return_inverse=True, return_counts=True)
             states[unpaid & (counts[which] == 1)] = np.nan
     episodes = read_categories(table, *columns["episode"])[0] if columns["episode"] else nothing
+    if np.isnan(episodes).all():
+        raise ValueError(f"episode: column {columns['episode'][0]} holds no values")
     return Values(states, rewards, ends, cuts, episodes), categories
 
 
@@ -77,9 +79,10 @@ def read_categories(
     cells, which = table.texts(column)
     spelled = categories_in(cells)
     found = {name for name in spelled if name in _WORDS_TOO or not is_missing(name)}
-    names = [*known, *in_order(found.difference(known))]
-    places = {name: place for place, name in enumerate(names)}
-    return np.array([places.get(name, np.nan) for name in spelled], float)[which], names
+    places = places_of(known)
+    new = in_order(found.difference(places))
+    places |= {name: place for place, name in enumerate(new, len(known))}
+    return np.array([places.get(name, np.nan) for name in spelled], float)[which], [*known, *new]
 
 
 def read_codes(table: Table, column: Column, is_category: bool) -> tuple[Floats, list[str] | None]:

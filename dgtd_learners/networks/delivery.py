@@ -141,7 +141,7 @@ class Delivery:
             if waited > min(_QUIET, self._timeout) and awaited():
                 names = self.router.missing(ranks)
                 if waited > self._timeout:
-                    self._linger(0)
+                    self._linger(_QUIET / 4)  # some beats, lest the others blame this site too
                     raise TimeoutError(
                         f"gave up after {self._timeout:g} s of waiting for {names}; check that it "
                         "runs, and that the addresses and keys are the same in every team file"

@@ -96,6 +96,13 @@ def test_a_column_a_function_and_words_are_one_policy():
     assert mode.start_value == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("flag", ["a", "proposed"])
+def test_true_and_false_are_the_actions_1_and_0(flag):
+    log = read_log(TABLE.astype({flag: bool}), "s", "r", action="a", target_action="proposed")
+    expected = evaluate(LOG, greedy, gamma=0.8).start_value
+    assert evaluate(log, gamma=0.8).start_value == pytest.approx(expected)
+
+
 def test_without_a_target_the_actions_change_nothing():
     plain = evaluate(read_log(TABLE, "s", "r"), gamma=0.8)
     assert evaluate(LOG, gamma=0.8).interval == plain.interval

@@ -148,3 +148,16 @@ def test_a_meter_that_drops_out_or_flickers(fault):
     readings = 5000 + 3 * (K // 3)
     with pytest.warns(UserWarning, match="only grows"):
         read_log(table().assign(r=fault(readings)), "s", "r")
+
+
+def test_a_function_of_the_state_tests_its_words_as_the_table_has_them():
+    table = pd.DataFrame({"busy": [True, False] * 5, "room": ["Cold", "Warm"] * 5, "r": 1.0})
+    log = read_log(table, ["busy", "room"], "r")
+    steps = log.transitions(lambda row: [1 if row["busy"] else 0, row["room"] == "Warm"])
+    assert steps.features[:2].tolist() == [[1, 0], [0, 1]]
+
+
+def test_an_empty_episode_column_is_named():
+    table = pd.DataFrame({"time": range(9), "s": [0, 1, 2] * 3, "r": 1.0, "run": np.nan})
+    with pytest.raises(ValueError, match=r"episode: .*'run'.* holds no values"):
+        read_log(table, "s", "r", episode="run")
