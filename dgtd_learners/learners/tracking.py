@@ -63,7 +63,20 @@ class MeanTracker(Checkpointable):
         primal_gain = min(_LARGEST_PRIMAL_GAIN, critically_damped)
         z, y, w = zero_rows(n, width), zero_rows(slots + 1, width), exchange.message_buffers()
         self._state = agreement.TrackerState(z, y, w, pace * primal_gain, pace * dual_gain)
-        self._z, self._y, self._w = z[:, :width], y[:-1, :width], w[..., :width]  # unpadded views
+        self._width = width
+
+    # Views without the padding. A copy or a pickle would part stored ones from the state.
+    @property
+    def _z(self) -> Floats:
+        return self._state.z[:, : self._width]
+
+    @property
+    def _y(self) -> Floats:
+        return self._state.y[:-1, : self._width]
+
+    @property
+    def _w(self) -> Floats:
+        return self._state.w[..., : self._width]
 
     @property
     def estimates(self) -> Floats:

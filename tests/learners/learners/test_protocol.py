@@ -1,5 +1,7 @@
 """The public protocol, which every learner passes, and the default's traffic."""
 
+import copy
+
 import numpy as np
 import pytest
 from helpers import random_batch, short_run, task
@@ -55,6 +57,15 @@ def test_cutting_the_traces_is_a_truncation(kind):
         batch.features, batch.rewards, batch.next_features, None, np.arange(60) == 29
     )
     np.testing.assert_allclose(learned(cut, batch[30:]), learned(make(kind), marked), atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", [*KINDS, "tracking"])
+def test_a_deep_copy_goes_on_as_the_original_does(kind):
+    tracking = AutoDGTD(Network("ring", 4), 3, 0.9, communicate_every=1)
+    learner, batch = tracking if kind == "tracking" else make(kind), random_batch(250, 4, 3)
+    learner.update(batch[:123])
+    twin = copy.deepcopy(learner)
+    np.testing.assert_array_equal(learned(twin, batch[123:]), learned(learner, batch[123:]))
 
 
 def test_steps_that_wait_for_their_block_are_the_learners_own_copy():
