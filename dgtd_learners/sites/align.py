@@ -64,7 +64,7 @@ def _candidates(log: Log, comm: Communicator) -> Iterator[Log]:
     yield log
     if log.times is None:
         return
-    at_risk = log.risk_set or _uncensored(log)
+    at_risk = _risk_set(log)
     times, is_step = cast(Floats, at_risk.times), ~at_risk.censored
     # Times repeat where each episode counts anew, and then they match no rows.
     if any(comm.allgather(len(np.unique(times[is_step])) < len(times[is_step]))):
@@ -94,6 +94,15 @@ def _candidates(log: Log, comm: Communicator) -> Iterator[Log]:
         rows=np.searchsorted(used, log.rows),
         starts=None if log.starts is None else np.searchsorted(used, starts),
     )
+
+
+def _risk_set(log: Log) -> RiskSet:
+    """The one from which the log was read, unless its steps have been edited since."""
+    if (read := log.risk_set) is None:
+        return _uncensored(log)
+    steps = read.steps(np.isin(read.rows, log.rows))
+    unedited = all(np.array_equal(getattr(log, name), steps[name]) for name in steps)
+    return read if unedited else _uncensored(log)
 
 
 def _uncensored(log: Log) -> RiskSet:

@@ -2,6 +2,7 @@
 
 import json
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from threading import Barrier
 
 import numpy as np
@@ -49,7 +50,10 @@ class Threads(Communicator):
 
 
 def aligned(tables, **reading):
-    logs = [read_log(table, **READING | reading) for table in tables]
+    return align_all([read_log(table, **READING | reading) for table in tables])
+
+
+def align_all(logs):
     board, barrier = [None] * 3, Barrier(3, timeout=30)
     with ThreadPoolExecutor(3) as pool:
         comms = [Threads(rank, board, barrier) for rank in range(3)]
@@ -168,3 +172,11 @@ def test_a_site_with_the_rows_of_two_agents_is_refused(tmp_path):
     table = pd.concat([episodes(9).assign(site=name) for name in ("a", "b")], ignore_index=True)
     with pytest.raises(ValueError, match=r"\['a', 'b'\].*one agent's rows"):
         join(tmp_path / "east.toml", "east", key=tmp_path / "east.key", log=table)
+
+
+def test_rewards_that_were_replaced_after_reading_are_the_ones_aligned():
+    table = episodes(200)
+    logs = [read_log(table[20 * rank :], **READING) for rank in range(3)]
+    for log, shared, _ in align_all([replace(log, rewards=-log.rewards) for log in logs]):
+        assert shared
+        np.testing.assert_array_equal(log.rewards.ravel(), -table.r[log.times])
