@@ -22,9 +22,8 @@ class SB3Stepper(VectorStepper):
 
     def _step_env(self, actions: list[Action]) -> tuple[tuple, list[int]]:
         space = self._env.action_space
-        batch = (
-            actions if isinstance(space, spaces.Dict | spaces.Tuple) else batched(space, actions)
-        )
+        nested = isinstance(space, spaces.Dict | spaces.Tuple)
+        batch = actions if nested else batched(space, actions)
         observations, rewards, over, infos = self._env.step(batch)
         real = [copy for copy, info in enumerate(infos) if not info.get(ABSENT)]
         infos, truncated = list(infos), np.zeros(len(infos), bool)

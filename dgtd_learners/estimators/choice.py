@@ -130,11 +130,12 @@ class Estimators:
         caveat, share = f"the interval is for {meaning}.", self.returns.beyond_the_limit(all_reduce)
         off_policy = self._data.ratio_sums is not None and self._source.from_starts
         # Off policy, the fit is weighted by the behavior's states, so its bias has no bound.
-        faults, biases = list(estimate.faults), list[str]()
-        (faults if off_policy else biases).append(caveat)
+        faults = [*estimate.faults, caveat] if off_policy else estimate.faults
+        biases = [] if off_policy else [caveat]
         if share > MOSTLY_UNSEEN:
             words = extrapolation(share, self._learner.gamma)
-            biases += [] if words in caveat else [f"{words}."]
+            if words not in caveat:
+                biases.append(f"{words}.")
         estimate = replace(estimate, meaning=meaning, faults=faults, biases=biases)
         if not (off_policy or any(all_reduce.comm.allgather(self._data.time_limits > 0))):
             return estimate

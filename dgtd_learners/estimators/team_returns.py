@@ -71,12 +71,14 @@ def reduce_returns(
     else:
         total, error, guess, level = all_reduce.together(totals, errors, guesses, levels)
     at_limit, beyond, from_sooner = guess
+    control_variance = np.zeros(len(CONTROLS))  # only the start's mean can be of a sample
+    control_variance[CONTROLS.index("start")] = episodes / resets
     means = BatchMeans(
         "returns",
         total,
         error,
         degrees_of_freedom=min(episodes, len(error)) - 1,
-        control_variance=np.equal(CONTROLS, "start")[: len(total) - 1] * episodes / resets,
+        control_variance=control_variance[: len(total) - 1],
         guesses=(GUESS_ERROR * beyond, beyond - from_sooner),
         skewed=True,
         episodes=episodes,

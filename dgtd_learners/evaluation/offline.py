@@ -79,15 +79,10 @@ class OfflineRun:
     def report(self, fit: LSTDQ) -> tuple[Evaluation, BatchMeans]:
         """One policy's result and jackknife. The result's weights are of the state's features."""
         estimate = fit.estimate(self._rewards, self._all_reduce)
-        channel, features, count = (
-            self._all_reduce.channel,
-            self._features,
-            len(self._source.agents),
-        )
+        channel, features = self._all_reduce.channel, self._features
+        count = channel.n_agents
         weights = np.full((count, features.map.n_features), np.nan)
-        # Sites may fit features of their own, whose weights cannot be averaged.
-        alike = len(set(channel.comm.allgather(fingerprint(features.map.to_content())))) == 1
-        if alike and not (channel.secure or estimate.faults):
+        if not (channel.secure or estimate.faults) and self._has_one_map():
             values = fit.target @ fit.q_weights(self._rewards)
             weights[:] = self._all_reduce(features.projection(values).T)
         values, interval = np.full(count, estimate.value), estimate.means.interval()
@@ -112,6 +107,11 @@ class OfflineRun:
             rounds=channel.rounds,
         )
         return result, estimate.means
+
+    def _has_one_map(self) -> bool:
+        """Whether all processes have the same features, so that their weights can be averaged."""
+        digest = fingerprint(self._features.map.to_content())
+        return len(set(self._settings.comm.allgather(digest))) == 1
 
 
 def _open(settings: Settings) -> tuple[Log, Observed | None, FeaturesLike]:

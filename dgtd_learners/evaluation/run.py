@@ -14,9 +14,7 @@ from dgtd_learners.estimators.base import AllReduce, CutOffError, weights_of
 from dgtd_learners.estimators.choice import Estimators
 from dgtd_learners.estimators.data import DataSummary
 from dgtd_learners.estimators.path import BATCHES
-from dgtd_learners.estimators.thresholds import (
-    ENOUGH_EPISODES,
-)
+from dgtd_learners.estimators.thresholds import ENOUGH_EPISODES
 from dgtd_learners.evaluation import points
 from dgtd_learners.evaluation.agreement import Agreement
 from dgtd_learners.evaluation.checkpoint import Checkpoint

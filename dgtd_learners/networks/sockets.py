@@ -79,9 +79,8 @@ class Sockets:
     def send(self, rank: int, packet: bytes) -> None:
         """Send if a connection is open, whoever dialled it, and drop the packet otherwise."""
         if not (rank in self._dialers and self._dialers[rank].send(packet)):
-            self._listener.send_multipart(
-                [_routing_id(self._secrets[rank]), packet]
-            )  # never blocks
+            routing_id = _routing_id(self._secrets[rank])
+            self._listener.send_multipart([routing_id, packet])  # never blocks
 
     def receive(self, seconds: float) -> Iterator[tuple[int, bytes]]:
         """(sender, packet) for what has come, or comes first within `seconds`."""

@@ -118,9 +118,8 @@ class TorchPolicy:
         owner = _owner(self.module)
         if not can_reset(owner):
             groups = grouped(seats, lambda key: repr((seats[key].observed, seats[key].actions)))
-            return Actor.union(
-                seats, [self._actor(self.module, group) for group in groups.values()]
-            )
+            actors = [self._actor(self.module, group) for group in groups.values()]
+            return Actor.union(seats, actors)
         actors = []
         for key, seat in seats.items():
             own = own_memory(owner, seat, in_use)
