@@ -1,6 +1,7 @@
 """Put a table's rows in order, and find which of them follow one another."""
 
 import re
+from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ _HOUR, _DAY = 3600, 86_400
 _PERIOD_WORDS = r"(?i)period|interval|slot|block|shift|half.?hour|quarter|hour.?ending|^(sp|he)$"
 _ELAPSED = r"(?i)^(time|t|elapsed|elapsed.?time)[ _(\[]+(s|sec|seconds|ms|min|minutes|h|hours)\W?$"
 _COUNT_WORDS = rf"{_PERIOD_WORDS}|index|step|tick|iter|frame|round|cycle|seq|^level_\d"
+_COUNTDOWNS = r"(?i)left|remain|until|(time|steps?|days?).?to(?![a-z])|to.?go"
 _ROW_NUMBERS = (
     r"(?i)^(|row index|unnamed: 0|__index_level_0__|\.\.\.1)$"  # as pandas and R name them
 )
@@ -52,9 +54,11 @@ def order_rows(table: Table, columns: Roles, values: Values, use_time: bool) -> 
         time = _find_time(table, moving, taken) or time
         if _stand_still(table, time, episodes):
             _check_unused_times(table, moving, taken, values)
+    if not (named or columns["episode"]) and len(time) == 1 and _is_age(table, time[0], values):
+        time = []
     order = _in_time_order(table, time, episodes, cells, bool(named)) if time else None
     if order and not named:
-        _note_rivals(table, time, order, episodes)
+        _note_rivals(table, time, order)
     return order or _in_file_order(table, episodes, next(iter(columns["episode"]), None))
 
 
@@ -73,15 +77,32 @@ def _is_fixed_date(table: Table, column: Column, episodes: Floats) -> bool:
     return column.kind == "date" and _stand_still(table, [column], episodes)
 
 
-def _note_rivals(table: Table, time: list[Column], order: Order, episodes: Floats) -> None:
+def _is_age(table: Table, column: Column, values: Values) -> bool:
+    """Whether it counts each episode's steps, and starts again only after the marked ends."""
+    if column.kind != "number" or table.are_words(column).any():
+        return False
+    moves, ends = np.diff(table.numbers(column)), values.over[:-1]
+    return bool((moves[ends] <= 0).any() and (moves[~ends] == 1).all())
+
+
+def _note_rivals(table: Table, time: list[Column], order: Order) -> None:
     """Note other dates, if those that were chosen have shuffled the rows."""
     moves = np.sign(np.diff(order.rows))[~order.opens[1:]]
     dates = [x for x in table.columns if x.kind == "date" and 2 * abs(moves.sum()) < len(moves)]
-    if rivals := [x for x in dates if x not in time and not _is_fixed_date(table, x, episodes)]:
+    if rivals := [x for x in dates if x not in time and not _rises(table, x, order)]:
         table.notes.append(
             f"the rows are sorted by column {time[0].name!r}, though {rivals[0].name!r} has dates "
             "too; name the right one in time (--time)"
         )
+
+
+def _rises(table: Table, column: Column, order: Order) -> bool:
+    """Whether these dates agree with the order, as an interval's end does with its start."""
+    with suppress(ValueError):
+        dated, times = table.are_dated([column]), np.full(len(table.lines), np.nan)
+        times[dated] = table.times([column], dated)
+        return not (np.diff(times[order.rows])[~order.opens[1:]] < 0).any()
+    return False
 
 
 def _find_time(table: Table, columns: list[Column], taken: list[Column]) -> list[Column]:
@@ -95,15 +116,16 @@ def _find_time(table: Table, columns: list[Column], taken: list[Column]) -> list
             numbered = (column for column in table.columns if _counts_periods(table, column))
             found += [column for column in numbered if _cycles_daily(table, found[0], column)][:1]
         return found + called(columns, "minute")[:1] if called(found[1:], "hour") else found
-    found = time_columns(free)[:1] or called(free, *_COUNTERS)[:1]
+    found = time_columns(free)[:1] + called(free, *_COUNTERS)[:1]
     found = found or [column for column in free if re.search(_ELAPSED, column.name)][:1]
-    if not found or found[0].kind != "number" or table.are_words(found[0]).any():
-        return []
-    values = table.numbers(found[0])
-    spacings = np.diff(np.unique(values[~np.isnan(values)]))
+    numbers = (x for x in found if x.kind == "number" and not table.are_words(x).any())
     # A column called "time" may as well hold durations, which are not evenly spaced.
-    is_even = len(spacings) and np.isclose(spacings, np.median(spacings), rtol=0.2).mean() > 0.5
-    return found if is_even else []
+    return [column for column in numbers if _is_even(table.numbers(column))][:1]
+
+
+def _is_even(values: Floats) -> bool:
+    spacings = np.diff(np.unique(values[~np.isnan(values)]))
+    return len(spacings) > 0 and np.isclose(spacings, np.median(spacings), rtol=0.2).mean() > 0.5
 
 
 def _are_years(column: Column) -> bool:
@@ -168,7 +190,8 @@ def _check_unused_times(
     )
     for column in columns:
         is_free = column not in taken
-        if not (is_free or called([column], *DATE_NAMES, *_COUNTERS, "hour")):
+        is_checked = is_free or called([column], *DATE_NAMES, *_COUNTERS, "hour")
+        if not is_checked or re.search(_COUNTDOWNS, column.name):
             continue
         moves, is_counter = _moves(table, column, within)
         ups, downs = (moves > 0).sum(), (moves < 0).sum()
@@ -181,11 +204,14 @@ def _check_unused_times(
         if falls and is_time:
             raise ValueError(f"{seen} looks like time and runs backwards; {fix}")
         skips = is_counter and re.match(_ROW_NUMBERS, column.name) and len(np.unique(moves)) > 1
+        # Numbers that one episode skips may be another's.
+        skips = skips and float(np.ptp(table.numbers(column))) >= len(table.lines)
+        is_steady = column.kind == "number" and (moves == 1).all()  # It hides no gap.
         faults = {
             "looks like time running backwards": falls,
             "is out of order": is_counter and ups * downs,
             "shows that the index skips numbers": skips,
-            "looks like time": is_time and moves.any(),
+            "looks like time": is_time and moves.any() and not is_steady,
         }
         if fault := next(filter(faults.get, faults), None):
             table.notes.append(f"{seen} {fault}, yet the rows keep their order; {fix}")
@@ -202,22 +228,29 @@ def _moves(table: Table, column: Column, within: Flags) -> tuple[Floats, bool]:
         spacings = np.diff(np.unique(numbers))
         if len(spacings) > 1:  # A flag has two values.
             is_even = is_index or not np.ptp(spacings)
-            return np.diff(numbers)[within], is_even and len(spacings) == len(numbers) - 1
+            moves = np.diff(numbers)[within]
+            if called([column], "month"):  # The turn of a month is no sign of a gap.
+                moves[np.isin(moves, (1, -11))] = 0
+            return moves, is_even and len(spacings) == len(numbers) - 1
     elif is_time:
         fields = map(_fields, table.cells(column)[:SAMPLE_SIZE].to_pylist())
         return np.array([(b > a) - (b < a) for a, b in pairwise(fields)]), False
-    return np.array([-1.0 if _counts_down(column) else 0.0]), False
+    return np.array([-1.0 if _counts_down(table, column) else 0.0]), False
 
 
 def _fields(cell: str) -> list[int]:
     return list(map(int, re.findall(r"\d{1,20}", cell)))
 
 
-def _counts_down(column: Column) -> bool:
-    """Whether the first number in its cells falls all the way, whatever the column's name."""
+def _counts_down(table: Table, column: Column) -> bool:
+    """Whether the first number in its cells falls evenly, unlike a stock or a rate that decays."""
     found = (re.match(r"[^-\d]*(\d+\.?\d*)", cell) for cell in column.sample)
     falls = (a and b and float(a[1]) > float(b[1]) for a, b in pairwise(found))
-    return len(column.sample) > _FEWEST_MOVES and all(falls)
+    if len(column.sample) <= _FEWEST_MOVES or not all(falls):
+        return False
+    cells = table.cells(column)[:SAMPLE_SIZE].to_pylist()  # The sample skips rows.
+    numbers = np.array([float(x[0]) for cell in cells if (x := re.search(r"\d+\.?\d*", cell))])
+    return _is_even(numbers) and numbers.max() > _FEWEST_MOVES
 
 
 def _in_file_order(table: Table, episodes: Floats, column: Column | None) -> Order:

@@ -13,6 +13,7 @@ _SENTINEL = re.compile(
     r"9{2,}|99925|[678]999|9998|7{3,}|8{3,}|10{6,}|12[78]|255|3276[78]|6553[45]|16777215"
     r"|214748364[78]|4294967295|\d+e\+\d+"
 )
+_MOST_TIERS, _TIER_RATIO = 6, 10  # A price list is short, and no tier dwarfs the one before.
 _EXTREMES = 4  # distinct values to look at, at each end of a column
 # A meter rises this often in all, and in each episode, before chance is ruled out.
 _FEWEST_RISES, _RISES_PER_RUN = 20, 5
@@ -27,13 +28,17 @@ def note_sentinels(table: Table, column: Column, values: Floats) -> None:
     extremes = {*distinct[:_EXTREMES].tolist(), *distinct[-_EXTREMES:].tolist()}
     # A register may be scaled by a power of ten, so the point does not count.
     digits = {x: f"{abs(x):.12g}".replace(".", "") for x in extremes if abs(x) >= 99}
-    codes = sorted(x for x in digits if _SENTINEL.fullmatch(digits[x]))
+    # The limit of int8 is -128, whereas 128 is a common size.
+    codes = sorted(x for x in digits if _SENTINEL.fullmatch(digits[x]) and x != 128)
     rest = np.setdiff1d(distinct, codes)
     for code in codes if len(rest) else ():
         distance = max(rest[0] - code, code - rest[-1])
         is_far = distance > np.ptp(rest) and distance > abs(code) / 2
-        # A price or a prize may well be 99 or 999, where the alternative is nothing.
-        is_price = 0 < code < 1000 and len(rest) == 1
+        # A price or a prize may well be 99 or 999, beside nothing or as the top one of a few tiers.
+        is_tier = len(rest) <= _MOST_TIERS and set(digits[code]) <= set("019")
+        is_price = (
+            0 < code < 1000 if len(rest) == 1 else is_tier and 0 < code <= _TIER_RATIO * rest[-1]
+        )
         if (is_far and not is_price) or code <= -999 < 0 <= rest[0]:
             table.note(
                 f"{code:.12g} in column {column.name!r} is far from the other values, yet counts "
@@ -48,7 +53,8 @@ def note_meter(table: Table, column: Column, rewards: Floats, continues: Flags) 
     sizes, runs = np.abs(rewards[known]), np.cumsum(~continues)[known]
     within = np.diff(runs) == 0
     before, after = sizes[:-1][within], sizes[1:][within]
-    rises, resets = (after > before).sum(), (after < before / 2).sum()
+    adjacent = np.diff(np.flatnonzero(known))[within] == 1  # Sparse rewards are no meter.
+    rises, resets = (after > before)[adjacent].sum(), (after < before / 2).sum()
     noise = _NOISE * np.quantile(np.r_[0, (after - before)[after > before]], 0.9)
     falls = (after < before - noise).sum() - resets
     enough = max(_FEWEST_RISES, _RISES_PER_RUN * (1 + (~within).sum()))

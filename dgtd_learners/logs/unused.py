@@ -8,14 +8,15 @@ import numpy as np
 from dgtd_envs.tables.cells import SAMPLE_SIZE
 from dgtd_envs.tables.columns import Column, called
 from dgtd_envs.tables.table import Table
-from dgtd_learners.aliases import Integers
+from dgtd_learners.aliases import Flags, Integers
 from dgtd_learners.logs.roles import Roles
-from dgtd_learners.logs.rows import category, value_of
-from dgtd_learners.logs.values import read_flags
+from dgtd_learners.logs.values import read_categories, read_flags
 
-_TIME_OUTS = r"(?i)truncat|time.?outs?$|timed.?out|time.?limit|^cut.?off$"
-_ENDS = r"(?i)^(is.?)?(termina(ls?|ted|tions?)|dones?|episode.?end)$|^is.?last$"
+_TIME_OUTS = r"(?i)truncat|(^|[/.]|(is|episode).?)(timed?.?outs?|time.?limit|cut.?off)$"
+_ENDS = r"(?i)^(is.?)?(termina(ls?|ted|tions?)|dones?|episode.?end)$"
+_LASTS = r"(?i)^is.?last$"  # It does not tell a termination from a time limit.
 _OWNERS = r"(?i)^(episode|traj(ectory)?|rollout|env|agent)(.?(id|index|idx|num))?$"
+_DIGITS, _PRECISION = 6, 1e-5  # what is left of a number in float32, or as %g prints it
 
 
 def note_unused(
@@ -23,30 +24,48 @@ def note_unused(
 ) -> None:
     """Check the rows of all `steps`, and the (2, L) rows and next rows of those that go on."""
     for column in free:
-        if fault := _fault(table, columns, column, steps, links):
-            table.notes.append(f"column {column.name!r} is not used, yet seems to {fault}")
+        with suppress(ValueError):  # Its cells are not what its name suggests.
+            if fault := _fault(table, columns, column, steps, links):
+                table.notes.append(f"column {column.name!r} is not used, yet seems to {fault}")
 
 
 def _fault(
     table: Table, columns: Roles, column: Column, steps: Integers, links: Integers
 ) -> str | None:
-    with suppress(ValueError):  # It holds no flags.
-        if re.search(_TIME_OUTS, column.name) and not columns["truncated"]:
-            fault = "mark where episodes were cut short; name it as truncated (--truncated)"
-            return fault if (read_flags(table, column)[steps] == 1).any() else None
-        if re.search(_ENDS, column.name):
-            fault = "mark ends; name it as terminated (--terminated) or truncated (--truncated)"
-            ends = read_flags(table, column) == 1
-            return fault if (ends[links[0]] if columns["terminated"] else ends).any() else None
+    if re.search(_TIME_OUTS, column.name) and not columns["truncated"]:
+        fault = "mark where episodes were cut short; name it as truncated (--truncated)"
+        return fault if 0 < (read_flags(table, column)[steps] == 1).mean() < 1 else None
+    if (is_last := re.search(_LASTS, column.name)) or re.search(_ENDS, column.name):
+        fault = "mark ends; name it as terminated (--terminated) or truncated (--truncated)"
+        ends = read_flags(table, column) == 1
+        for truncated in columns["truncated"]:
+            ends &= read_flags(table, truncated) != 1
+        return fault if ends[links[0] if is_last or columns["terminated"] else ...].any() else None
     if re.search(_OWNERS, column.name) and np.diff(table.texts(column)[1][links], axis=0).any():
         return "tell apart rows that are joined; name it as episode (--episode) or agent (--agent)"
     name, is_next = re.subn("(?i)next", "", column.name)
     for state in called(columns["state"], name) if is_next else ():
-        for row, following in links.T[:SAMPLE_SIZE]:
-            cells = table.cell(row, column), table.cell(following, state)
-            if cells[0] and len({value_of(category(cell)) for cell in cells}) > 1:
-                return (
-                    f"show a next state on {table.place(row)} that the next row does not; put the "
-                    "rows in order and mark the episodes, or give evaluate the rows as Transitions"
-                )
+        if (differs := _differ(table, column, state, links)).any():
+            return (
+                f"show a next state on {table.place(links[0, np.argmax(differs)])} that the next "
+                "row does not; put the rows in order and mark the episodes, or give evaluate the "
+                "rows as Transitions"
+            )
     return None
+
+
+def _differ(table: Table, column: Column, state: Column, links: Integers) -> Flags:
+    """Whether each next state in `column` is not the next row's, by more than rounding."""
+    if column.kind == state.kind == "number":
+        said, found = table.numbers(column), table.numbers(state)
+    else:
+        found, known = read_categories(table, state)
+        said = read_categories(table, column, known=known)[0]
+    units = [
+        10.0**-digits
+        for cells in (x[:: 1 + len(x) // SAMPLE_SIZE] for x in (said, found))
+        for digits in range(_DIGITS + 1)
+        if np.allclose(cells, cells.round(digits), _PRECISION, 0, equal_nan=True)
+    ]
+    said, found = said[links[0]], found[links[1]]
+    return np.abs(said - found) > max(units, default=0) / 2 + _PRECISION * np.abs(found)

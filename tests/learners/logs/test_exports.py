@@ -113,6 +113,58 @@ def test_next_states_that_the_next_rows_do_not_show():
         read_log(shuffled(frame).reset_index(drop=True), "s", "r")
 
 
+WALK = np.random.default_rng(0).normal(size=121)
+OVER = K % 20 == 19
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("as_file", [False, True])
+@pytest.mark.parametrize(
+    ("columns", "options"),
+    [
+        ({"s": WALK[:-1], "next_s": WALK[1:].astype(np.float32)}, {}),
+        ({"s": WALK[:-1].round(2), "next_s": WALK[1:]}, {}),
+        ({"s": WALK[:-1] > 0, "next_s": 1 * (WALK[1:] > 0)}, {}),
+        ({"next_s": np.where(K % 9, (K + 1.5).astype(str), "N/A")}, {}),
+        ({"cut": OVER, "done": OVER}, {"truncated": "cut"}),
+        ({"run": K // 20, "is_last": OVER}, {"episode": "run"}),
+        ({"t": K % 20, "done": OVER}, {"terminated": "done"}),
+        ({"request_timeout": K % 7 == 0, "time_limit": 1}, {}),
+        ({"r": np.array([0, 9, 29, 99])[K % 4]}, {}),
+        ({"s": np.array([8, 32, 128])[K % 3]}, {}),
+        ({"r": (K % 3 == 0) * (1 + K / 100)}, {}),
+        ({"epsilon": 0.99**K, "rate": 1 - K / 200, "fuel": 500 - np.cumsum(WALK[1:] ** 2)}, {}),
+        ({"steps_left": 120 - K, "time_to_maturity": 1 - K / 252}, {}),
+        ({"step": K, "wall_time": 1.7e9 + np.cumsum(WALK[1:] ** 2)}, {}),
+        ({"day": K}, {}),
+        ({"month": np.where(K < 60, 12, 1), "hour": K % 24 + 1}, {}),
+        ({"month": 3 + K // 30, "hour": K % 24 + 1}, {}),
+    ],
+    ids="-".join,
+)
+def test_a_sound_log_gets_no_warning(tmp_path, columns, options, as_file):
+    source = frame = table().assign(**columns)
+    if as_file:
+        frame.to_csv(source := tmp_path / "log.csv")
+    log = read_log(source, "s", "r", **options)
+    is_step = ~OVER | ("terminated" in options) if options else K < 119
+    np.testing.assert_allclose(log.rewards.ravel(), frame.r[is_step])
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_sound_rows_that_were_moved_get_no_warning():
+    frame = table(start=HOURS, end=HOURS + pd.Timedelta("1h"))
+    assert_in_order(read_log(shuffled(frame), "s", "r"))
+    frame = table(user=WALK[1:] > 0).sort_values("user", kind="stable")
+    assert len(read_log(frame, "s", "r", episode="user")) == 118
+
+
+def test_one_next_state_that_is_off_by_more_than_rounding():
+    frame = table(next_s=WALK[1:].round(2) + 0.02 * (K == 110)).assign(s=WALK[:-1])
+    with pytest.warns(UserWarning, match="next state on row 110"):
+        read_log(frame, "s", "r")
+
+
 def test_episodes_that_end_on_their_first_rows():
     frame = table(run=[f"run {k // 20}" for k in K], over=K % 20 == 19)[::-1]
     with pytest.warns(UserWarning, match="only on their first rows"):
