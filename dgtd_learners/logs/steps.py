@@ -42,6 +42,13 @@ def log_of(
     note_losses(lead, order, values, links)
     states, risk_set = values.states[links.known], links.risk_set
     kept = risk_set.thinned(states)
+    ends = kept[risk_set.terminated & ~risk_set.censored]
+    if 2 * ends.sum() < len(ends):
+        table.notes.append(
+            f"left out {(~ends).sum():,} of the {len(ends):,} terminal steps and their rewards, as "
+            "the other episodes are cut short at the same age; if those end there too, mark them "
+            "as terminated, and otherwise log their final states"
+        )
     rows, going_on = order.rows[links.known], risk_set.rows[kept & ~risk_set.terminated]
     pairs = rows[np.array([going_on, going_on + 1])]
     note_unused(lead, columns, free, rows[risk_set.rows[kept]], pairs)

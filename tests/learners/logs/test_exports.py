@@ -213,3 +213,12 @@ def test_an_empty_episode_column_is_named():
     table = pd.DataFrame({"time": range(9), "s": [0, 1, 2] * 3, "r": 1.0, "run": np.nan})
     with pytest.raises(ValueError, match=r"episode: .*'run'.* holds no values"):
         read_log(table, "s", "r", episode="run")
+
+
+def test_it_says_when_the_correction_for_cuts_drops_most_terminal_steps():
+    """Each episode has four rows, and only a success is marked as an end."""
+    row = np.arange(400)
+    won = row % 8 == 3
+    table = pd.DataFrame({"run": row // 4, "s": row % 2, "r": 10.0 * won - 1, "won": won})
+    with pytest.warns(UserWarning, match="left out 50 of the 50 terminal steps"):
+        read_log(table, "s", "r", episode="run", terminated="won")
