@@ -171,6 +171,7 @@ def test_episodes_that_end_on_their_first_rows():
         read_log(frame.reset_index(drop=True), "s", "r", episode="run", terminated="over")
 
 
+@pytest.mark.filterwarnings("ignore:.*terminal steps and their rewards")
 def test_time_outs_that_are_filled_in_only_at_the_ends():
     frame = table(end=K % 40 == 19, cut=pd.Series(K % 40 == 39).where(K % 20 == 19))
     sparse, filled = (
