@@ -135,11 +135,13 @@ def platoon_ppo():
 
 
 def coverage_rows(steps=20_000):
-    for n_agents, seeds in ((8, 100), (100, 20)):
+    # The long platoon's costs outgrow the discount for hundreds of steps, which restarts would cut.
+    for n_agents, seeds, restarts in ((8, 100, True), (100, 20, False)):
         env = pettingzoo.make("parallel", PLATOON, n_agents=n_agents)
         truth = exact(env, gamma=0.95).start_value
         with warnings.catch_warnings(action="ignore"):
-            runs = [evaluate(env, gamma=0.95, hops=1, steps=steps, seed=s) for s in range(seeds)]
+            settings = {"gamma": 0.95, "hops": 1, "steps": steps, "restarts": restarts}
+            runs = [evaluate(env, seed=seed, **settings) for seed in range(seeds)]
         low, high = np.transpose([run.interval for run in runs])
         held, widths = ((low <= truth) & (truth <= high)).sum(), (low - high) / truth
         yield n_agents, f"{steps:,}", f"{truth:.5g}", f"{held} of {seeds}", spread(widths, ".2f")

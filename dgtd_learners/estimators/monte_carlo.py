@@ -198,9 +198,13 @@ class MonteCarlo(Estimator):
         estimate = Estimate("monte-carlo", found.means, own, meaning)
         if share > INVISIBLE:
             estimate = self._allowing_for_guess(estimate, found, all_reduce)
+        rounding = ROUNDING * np.abs(own).max()
+        # Rewards that outgrow the discount give no bound on what comes after them.
+        if found.unseen > MOSTLY_UNSEEN and abs(found.means.totals[0]) >= rounding:
+            estimate = replace(estimate, means=replace(estimate.means, slack=np.inf))
         if not all_reduce.final:
             return estimate
-        faults = list(self._faults(found, ROUNDING * np.abs(own).max()))
+        faults = list(self._faults(found, rounding))
         if share > NEGLIGIBLE and self.source.tabular:  # the guess rests on the table
             size = self.projected.size(own)
             faults += self.projected.faults(all_reduce.comm, estimate.means, size)
@@ -227,9 +231,11 @@ class MonteCarlo(Estimator):
     def _faults(self, found: ReturnStatistics, rounding: float) -> Iterator[str]:
         more = self.source.more_steps
         if found.unseen > NOTICEABLE and abs(found.means.totals[0]) >= rounding:
+            cure = "pass restarts=False, " if self.data.cuts else ""
             yield (
                 f"about {found.unseen:.0%} of the value lies at the very end of the longest "
-                f"episodes, or beyond them. {more}, lower gamma, or use fewer copies of the env."
+                f"episodes, or beyond them. {more}, {cure}lower gamma, or use fewer copies of the "
+                "env."
             )
         elif found.episodes < ENOUGH_EPISODES:
             yield f"the start value rests on only {found.episodes} episodes. {more}."

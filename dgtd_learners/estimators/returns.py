@@ -136,11 +136,16 @@ class Returns(Checkpointable):
         return self._landings[-1] * self.time_limit_share / self._landed[-1]
 
     def _unseen(self, levels: Floats) -> float:
-        """The weight beyond the deepest level, or that level's share of `levels` (L,) if more."""
+        """The weight beyond the deepest level, or the share of `levels` (L,) at the very end.
+
+        That is the deepest level if episodes left it, and any level that a single episode was
+        allowed, as one episode shows no spread.
+        """
         reach, sizes = self.reach(), np.abs(levels)
-        deepest = np.flatnonzero(reach)[-1]
+        deepest, at_end = np.flatnonzero(reach)[-1], self.per_level("allowed") == 1
         beyond = reach[deepest] * self.per_level("out")[deepest]
-        return float(max(beyond, sizes[deepest] / (sizes.sum() or 1.0))) if beyond else 0.0
+        at_end[deepest] |= beyond > 0
+        return float(max(beyond, sizes[at_end].sum() / (sizes.sum() or 1.0)))
 
     def _mean(self, term: Floats, beyond: Floats | float = 0.0) -> Floats:
         """(1 + K, n) the mean of a term (K, L, n) over episodes, then each batch's error.

@@ -1,10 +1,12 @@
+import warnings
+
 import gymnasium as gym
 import numpy as np
 import pytest
 from estimating import estimators, fed
 from recorded_runs import Walk, quadratic
 
-from dgtd_learners import collect
+from dgtd_learners import EvaluationWarning, collect, evaluate
 
 
 def on_walk(env, **setup):
@@ -48,3 +50,34 @@ def test_it_says_why_it_does_not_apply(env, words):
     returns, all_reduce = on_walk(env, steps=500)
     assert not returns.applies(all_reduce)
     assert words in returns.obstacle(all_reduce)
+
+
+class Surge(gym.Env):
+    """Rewards grow faster than a discount of 0.7 shrinks them, until the episode ends."""
+
+    observation_space, action_space = gym.spaces.Box(0, 1, (1,)), gym.spaces.Discrete(1)
+
+    def __init__(self, length):
+        self.length = length
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.age, self.size = 0, self.np_random.uniform(0.9, 1.1)
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action):
+        reward, self.age = self.size * 1.6**self.age, self.age + 1
+        return np.float32([self.age / self.length]), reward, self.age == self.length, False, {}
+
+
+@pytest.mark.parametrize("length", [60, 150], ids=["one episode ends", "none does"])
+def test_rewards_that_outgrow_the_discount_leave_no_bound_unless_episodes_run_on(length):
+    with pytest.warns(EvaluationWarning) as caught:
+        cut = evaluate(Surge(length), "random", gamma=0.7, steps=3000)
+    assert any("restarts=False" in str(each.message) for each in caught)
+    assert cut.interval == (-np.inf, np.inf)
+    with warnings.catch_warnings(action="ignore"):
+        low, high = evaluate(
+            Surge(length), "random", gamma=0.7, steps=3000, restarts=False
+        ).interval
+    assert low < (1.12**length - 1) / 0.12 < high < 1.2 * low
