@@ -96,4 +96,5 @@ if __name__ == "__main__":
     with threadpool_limits(1):
         table("Overhead", ("env", "steps", "bare loop, CPU s", "evaluate, CPU s", "ratio"), rows())
     header = ("model", "steps", "evaluate_policy, CPU s", "evaluate, CPU s", "ratio")
-    table("Networks on Pendulum", header, network_rows())
+    with threadpool_limits(1):  # afresh, for the libraries that have been loaded since
+        table("Networks on Pendulum", header, network_rows())

@@ -10,12 +10,9 @@ import tempfile
 import warnings
 from unittest import mock
 
-import gymnasium as gym
 import numba
 import numpy as np
 from baselines import jax_runs, numba_runs, numpy_runs
-from overhead import gym_loop
-from plain_loops import lean
 from problems import learned, make
 from report import seconds, side_by_side, spread, table
 
@@ -103,12 +100,6 @@ def solved(moves, rewards):
     return values
 
 
-def evaluate_and_bare_loop(steps=100_000):
-    env = gym.make("CartPole-v1")
-    runs = lambda: evaluate(env, lean, gamma=GAMMA, steps=steps), lambda: gym_loop(env, lean, steps)
-    return side_by_side(runs, 3)
-
-
 def ratio_row(name, times):
     above, below = times
     both = f"{np.median(above):.3g} s ÷ {np.median(below):.3g} s"
@@ -128,7 +119,6 @@ def default_path():
     yield "The same from pooled counts, the statistical limit", spread(pooled, "%"), ""
     times, peaks = np.array([python(LARGE_CHAIN).split() for _ in range(3)], float).T
     yield f"{name}, 100,000 states: memory", spread(peaks, " GB"), spread(times, " s")
-    yield ratio_row("`evaluate` ÷ a bare loop over CartPole", evaluate_and_bare_loop())
 
 
 def algorithm_1(n, q, steps):
