@@ -15,7 +15,7 @@ _MOST_OF_THE_STARTS = 0.9  # A few episodes may have lost their first row.
 _ZERO_BY_CHANCE = 1e-4  # Below this chance, rewards of 0 on all first rows are no accident.
 
 
-class Links(NamedTuple):
+class RowLinks(NamedTuple):
     """What R rows in order are to one another."""
 
     known: Flags  # (R,) the row has a state
@@ -57,7 +57,7 @@ def on_departure(
     return values._replace(rewards=rewards), True
 
 
-def link_rows(order: Order, values: Values, has_names: bool, ends_are_states: bool) -> Links:
+def link_rows(order: Order, values: Values, has_names: bool, ends_are_states: bool) -> RowLinks:
     """Link each row to the next where both hold what a step needs.
 
     `has_names` says that a column names the episodes, and `ends_are_states` that the row which is
@@ -85,10 +85,10 @@ def link_rows(order: Order, values: Values, has_names: bool, ends_are_states: bo
     begins = starts | (np.abs(np.diff(values.episodes, prepend=0)) > 0)
     ages = rows - np.maximum.accumulate(rows * begins)
     every = RiskSet(np.cumsum(known) - 1, values.rewards, terminated, order.times, ages, ~is_step)
-    return Links(known, terminated, starts[known], every.take(at_risk))
+    return RowLinks(known, terminated, starts[known], every.take(at_risk))
 
 
-def note_losses(table: Table, order: Order, values: Values, links: Links) -> None:
+def note_losses(table: Table, order: Order, values: Values, links: RowLinks) -> None:
     """Count the rows that were of no use, and the gaps. A final state needs no reward."""
     is_last = ~_next(order.follows) | ((values.ends == 1) & ~links.terminated) | (values.cuts == 1)
     flagged = ~np.isnan(values.ends + values.cuts)

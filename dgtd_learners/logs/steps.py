@@ -7,7 +7,7 @@ import numpy as np
 
 from dgtd_envs.tables.table import Table
 from dgtd_learners.aliases import Flags, Floats, Integers
-from dgtd_learners.logs.links import Links, link_rows, note_losses, on_departure
+from dgtd_learners.logs.links import RowLinks, link_rows, note_losses, on_departure
 from dgtd_learners.logs.log import Log
 from dgtd_learners.logs.long_format import align, note_shared_times, spread, widen
 from dgtd_learners.logs.order import order_rows
@@ -77,7 +77,7 @@ def log_of(
     return replace(log, uncorrected=_uncorrected(log, plain))
 
 
-def _uncorrected(log: Log, links: Links) -> Log | None:
+def _uncorrected(log: Log, links: RowLinks) -> Log | None:
     """The log with all the steps of these links, if they are not its own."""
     steps = links.risk_set.steps(~links.risk_set.censored)
     if np.array_equal(steps["rows"], log.rows) or not len(steps["rows"]):
