@@ -12,7 +12,7 @@ from dgtd_envs import checks
 from dgtd_learners.aliases import Flags, Floats, Integers, Matrix
 from dgtd_learners.collection.targets import as_rows, spread
 from dgtd_learners.features.choose import FeaturesLike
-from dgtd_learners.features.maps import FeatureMap, dense
+from dgtd_learners.features.maps import FeatureMap, dense, is_function
 from dgtd_learners.features.quadratic import SecondOrderMap, products
 from dgtd_learners.logs.log import Log
 from dgtd_learners.logs.rows import RowMap
@@ -117,7 +117,7 @@ class ActionFeatures:
         matches = np.all(same[:, discrete], axis=1)
         distances = (((actions - draws) / scale)[:, ~discrete] ** 2).sum(axis=1)
         if self._function is not None:
-            both = _conditioned(np.r_[self._of_user(actions), self._of_user(draws)])
+            both = _conditioned(self._of_user(actions, draws))
             return both[: len(draws)], both[len(draws) :], matches * np.exp(-distances / 2), None
         decay = matches * np.exp(
             -distances / 2 / _bandwidth(distances[matches & ~same.all(axis=1)])
@@ -165,19 +165,21 @@ class ActionFeatures:
                 1.0 * np.isclose(actions, atoms, rtol=1e-6, atol=0),
             )
 
-    def _of_user(self, actions: Floats) -> Floats:
+    def _of_user(self, actions: Floats, draws: Floats) -> Floats:
+        """(2R, q) the user's features of the logged actions, and then of the target's."""
         log, function = self._log, self._function
         states = as_rows(log.states, log.columns, log.categories)
-        rows: list = as_rows(actions, log.action_columns, log.action_categories)
-        given = rows if actions.shape[1] > 1 else [row[0] for row in rows]
-        found = checks.finite_array("features(state, action)", list(map(function, states, given)))
-        return found.reshape(len(states), -1)
+        parts = []
+        for codes in (actions, draws):
+            rows: list = as_rows(codes, log.action_columns, log.action_categories)
+            given = rows if codes.shape[1] > 1 else [row[0] for row in rows]
+            found = checks.finite_array("features(state, action)", [*map(function, states, given)])
+            parts.append(found.reshape(len(states), -1))
+        return np.vstack(parts)
 
 
 def _takes_action(features: object) -> bool:
-    if not callable(features) or isinstance(features, FeatureMap | type):
-        return False
-    return _binds(features, 2) and not _binds(features, 1)
+    return is_function(features) and _binds(features, 2) and not _binds(features, 1)
 
 
 def _binds(function: Callable, count: int) -> bool:

@@ -17,7 +17,7 @@ from dgtd_learners.environments.environment import SINGLE_AGENT
 from dgtd_learners.environments.signals import as_reward
 from dgtd_learners.features.choose import FeaturesLike
 from dgtd_learners.features.layout import Layout
-from dgtd_learners.features.maps import FeatureMap
+from dgtd_learners.features.maps import is_function
 from dgtd_learners.logs.log import Log
 from dgtd_learners.policies.distributions import importance_ratio
 from dgtd_learners.policies.masks import checked_mask
@@ -131,7 +131,7 @@ def log_of_dataset(dataset: "MinariDataset", ends_at_time_limits: bool) -> tuple
 
 def on_rows(features: FeaturesLike, space: spaces.Space) -> FeaturesLike:
     """Features for `log_of_dataset`'s log. A function is still given observations, not rows."""
-    if not callable(features) or isinstance(features, FeatureMap | type) or space.shape is None:
+    if not is_function(features) or space.shape is None:
         return features
     function: Callable = features
 

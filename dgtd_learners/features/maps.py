@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from importlib import import_module
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -273,3 +273,8 @@ def indicators(columns: Integers, n_features: int) -> sparse.csr_array:
     starts = np.arange(len(columns) + 1) * columns.shape[1]
     entries = (np.ones(columns.size), columns.ravel(), starts)
     return sparse.csr_array(entries, shape=(len(columns), n_features))
+
+
+def is_function(features: object) -> TypeGuard[Callable]:
+    """Whether `features` is the user's own function. A map and a class are callable too."""
+    return callable(features) and not isinstance(features, FeatureMap | type)

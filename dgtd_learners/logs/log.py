@@ -9,7 +9,7 @@ from dgtd_envs.names import same_name
 from dgtd_learners.aliases import Flags, Floats, Integers, Matrix
 from dgtd_learners.features.choose import FeaturesLike, choose, fit_features
 from dgtd_learners.features.fourier import DefaultFourier, RandomFourier
-from dgtd_learners.features.maps import FeatureMap, FunctionMap, Pilot
+from dgtd_learners.features.maps import FeatureMap, FunctionMap, Pilot, is_function
 from dgtd_learners.logs.censoring import RiskSet
 from dgtd_learners.logs.rows import RowMap, values_of
 from dgtd_learners.logs.summary import LogSummary, categories_of, layout_of, summarise
@@ -156,7 +156,7 @@ class Log:
         shared, summary = summary is not None, summary or self.summary()
         layout, sample = layout_of(summary)
         mapping = RowMap(layout, names, categories_of(summary), FunctionMap(layout, 0))
-        if callable(features) and not isinstance(features, FeatureMap | type):
+        if is_function(features):
             function = FunctionMap(layout, 0, features)
             size = len(function.encode(mapping.row(self.codes(mapping, self.rows[:1])[0])))
             return replace(mapping, inner=replace(function, size=size))
